@@ -1,0 +1,1 @@
+"""Design MRI k-space sampling patterns from exemplar scans."""

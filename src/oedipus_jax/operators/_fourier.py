@@ -1,0 +1,37 @@
+"""The centred, unitary Fourier transform over the last two axes."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from oedipus_jax.operators._linear import as_complex
+
+_AXES = (-2, -1)
+
+
+def fft2c(image: ArrayLike) -> Array:
+    """Image to k-space, with the origin of both at index `n // 2`. Equals BART's `fft -u`."""
+    shifted = jnp.fft.ifftshift(as_complex(image), _AXES)
+    return jnp.fft.fftshift(jnp.fft.fft2(shifted, norm="ortho"), _AXES)
+
+
+def ifft2c(kspace: ArrayLike) -> Array:
+    """The inverse, and adjoint, of `fft2c`."""
+    shifted = jnp.fft.ifftshift(as_complex(kspace), _AXES)
+    return jnp.fft.fftshift(jnp.fft.ifft2(shifted, norm="ortho"), _AXES)
+
+
+def resize_centred(values: Array, shape: tuple[int, int]) -> Array:
+    """Crop or zero-pad the last two axes so that index `n // 2` stays the origin."""
+    for axis, size in zip(_AXES, shape, strict=True):
+        current = values.shape[axis]
+        offset = abs(size // 2 - current // 2)
+        if size < current:
+            index = [slice(None)] * values.ndim
+            index[axis] = slice(offset, offset + size)
+            values = values[tuple(index)]
+        elif size > current:
+            widths = [(0, 0)] * values.ndim
+            widths[axis] = (offset, size - current - offset)
+            values = jnp.pad(values, widths)
+    return values

@@ -1,0 +1,37 @@
+"""Conjugation, precision and dtypes, settled once for every operator."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def as_complex(values: ArrayLike) -> Array:
+    """The same values as complex numbers; integers take JAX's default precision."""
+    array = jnp.asarray(values)
+    return array.astype(jnp.result_type(array.dtype, 1j))
+
+
+def matmul(left: ArrayLike, right: ArrayLike) -> Array:
+    """A matrix product at full precision: GPUs and TPUs otherwise round the operands."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def squared_modulus(values: Array) -> Array:
+    """|z|², without the square root whose derivative is undefined at zero."""
+    return values.real**2 + values.imag**2
+
+
+def adjoint_of(
+    linear: Callable[[Array], Array], domain_shape: tuple[int, ...]
+) -> Callable[[Array], Array]:
+    """The adjoint of a complex-linear function. JAX's own transpose does not conjugate."""
+
+    def adjoint(values: Array) -> Array:
+        values = as_complex(values)
+        output, transpose = jax.vjp(linear, jnp.zeros(domain_shape, values.dtype))
+        return transpose(values.conj().astype(output.dtype))[0].conj()
+
+    return adjoint

@@ -1,0 +1,47 @@
+"""What the bounds, the searches and the reconstruction need from an operator."""
+
+from typing import Protocol
+
+from jax import Array
+
+
+class Encoding(Protocol):
+    """A linear measurement model A, as a pytree.
+
+    It maps an image (row, column) to samples (coil, row, column). The last two axes of the
+    samples form the grid that masks live on: k-space for a Cartesian scan, and (readout, shot)
+    for a non-Cartesian one. Only one image at a time need be handled.
+
+    An encoding may also define `gram(image, weights)`, a fast path for `weighted_gram`.
+    """
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        """(rows, columns) of the image."""
+
+    @property
+    def sample_shape(self) -> tuple[int, int]:
+        """(rows, columns) of one coil's samples, and so of a mask."""
+
+    def forward(self, image: Array) -> Array:
+        """A x."""
+
+    def adjoint(self, samples: Array) -> Array:
+        """Aᴴ y."""
+
+
+class Transform(Protocol):
+    """A sparsifying transform Ψ with a left inverse Ψ†, as a pytree."""
+
+    def analyze(self, image: Array) -> Array:
+        """Ψ x: coefficients, in an array of any shape."""
+
+    def synthesize(self, coefficients: Array) -> Array:
+        """Ψ† c: the image."""
+
+
+def weighted_gram(encoding: Encoding, image: Array, weights: Array) -> Array:
+    """Aᴴ diag(w) A x, for real weights of shape `encoding.sample_shape`."""
+    if hasattr(encoding, "gram"):
+        return encoding.gram(image, weights)
+    return encoding.adjoint(encoding.forward(image) * weights[None])

@@ -1,0 +1,114 @@
+"""The periodized wavelet transform, orthonormal at every size."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import jaxwt
+import numpy as np
+import pywt
+from jax import Array
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.operators._linear import matmul
+from oedipus_jax.operators._pytree import pytree, static
+
+
+@pytree
+class Wavelet:
+    """An orthonormal 2D wavelet transform over the last two axes.
+
+    Coefficients have the image's shape, with the coarsest band at the top left. Where the sides
+    divide by 2**levels they equal PyWavelets' `periodization` mode. At an odd length the last
+    sample joins the approximation band untransformed.
+    """
+
+    name: str = static(default="db4")
+    levels: int = static(default=3)
+
+    def __post_init__(self) -> None:
+        if not _is_orthogonal(self.name):
+            raise InputError(
+                f"{self.name!r} is not an orthogonal wavelet. "
+                "Choose haar, db1 to db38, sym2 to sym20 or coif1 to coif17."
+            )
+        if not 1 <= self.levels <= 16:
+            raise InputError(f"A wavelet takes 1 to 16 levels, not {self.levels}.")
+
+    def analyze(self, image: Array) -> Array:
+        values = _inexact(image)
+        for rows, columns in self._level_matrices(values.shape):
+            values = _apply_to_corner(values, rows, columns)
+        return values
+
+    def synthesize(self, coefficients: Array) -> Array:
+        values = _inexact(coefficients)
+        for rows, columns in reversed(self._level_matrices(values.shape)):
+            values = _apply_to_corner(values, rows.T, columns.T)
+        return values
+
+    def _level_matrices(self, shape: tuple[int, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
+        rows, columns = (level_matrices(self.name, n, self.levels) for n in shape[-2:])
+        return list(zip(rows, columns, strict=True))
+
+
+def level_matrices(name: str, length: int, levels: int) -> list[np.ndarray]:
+    """Each level's orthogonal analysis matrix along one axis, finest first."""
+    return [_analysis_matrix(name, -(-length // 2**level)) for level in range(levels)]
+
+
+def _inexact(values: Array) -> Array:
+    values = jnp.asarray(values)
+    return values.astype(jnp.result_type(values.dtype, 1.0))
+
+
+def _apply_to_corner(values: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+    corner = values[..., : len(rows), : len(columns)]
+
+    def both_axes(plane: Array) -> Array:
+        for matrix in (columns, rows):
+            flat = matmul(plane.reshape(-1, len(matrix)), jnp.asarray(matrix.T, plane.dtype))
+            plane = flat.reshape(plane.shape).swapaxes(-1, -2)
+        return plane
+
+    if jnp.iscomplexobj(values):  # Two real products cost half of one complex product.
+        corner = jax.lax.complex(both_axes(corner.real), both_axes(corner.imag))
+    else:
+        corner = both_axes(corner)
+    if corner.shape == values.shape:
+        return corner
+    return jax.lax.dynamic_update_slice(values, corner, (0,) * values.ndim)
+
+
+@functools.cache
+def _is_orthogonal(name: str) -> bool:
+    # PyWavelets also calls its truncated Meyer filter orthogonal, which it is only roughly.
+    return name in pywt.wavelist(kind="discrete") and (
+        name != "dmey" and pywt.Wavelet(name).orthogonal
+    )
+
+
+@functools.cache
+def _impulse_responses(name: str) -> np.ndarray:
+    """jaxwt's zero-padded responses to an impulse at 0 and at 1: (band, impulse, output)."""
+    with jax.ensure_compile_time_eval(), jax.enable_x64(), jax.numpy_rank_promotion("allow"):
+        impulses = jnp.eye(2, dtype=jnp.float64)
+        bands = jaxwt.wavedec(impulses, pywt.Wavelet(name), mode="zero", level=1)
+    return np.stack([np.asarray(band).reshape(2, -1) for band in bands])
+
+
+@functools.cache
+def _analysis_matrix(name: str, length: int) -> np.ndarray:
+    """One periodized level: roll the input, filter with zero padding, and wrap the output."""
+    half, odd = divmod(length, 2)
+    matrix = np.zeros((length, length))
+    if odd:
+        matrix[half, -1] = 1.0
+    responses = _impulse_responses(name)
+    shift = pywt.Wavelet(name).dec_len // 2 - 1
+    for sample in range(2 * half):
+        position, parity = divmod((sample - shift) % (2 * half), 2)
+        outputs = (position + np.arange(responses.shape[-1])) % half
+        np.add.at(matrix[:, sample], outputs, responses[0, parity])
+        np.add.at(matrix[:, sample], outputs + half + odd, responses[1, parity])
+    return matrix

@@ -1,0 +1,1 @@
+"""Searches for a sampling pattern, and the baselines to compare with."""
