@@ -3,14 +3,41 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._grid import has_gaps
+
+
+def checked_complex(values: ArrayLike, what: str) -> np.ndarray:
+    """`values` in double precision, refused unless they are finite numbers and not all zero."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufc" or array.size == 0:
+        raise InputError(f"There are no numbers in {what}. Give a real or complex array.")
+    if bad := array.size - np.count_nonzero(np.isfinite(array)):
+        raise InputError(f"Found {bad} NaN or infinite values in {what}. Repair or replace them.")
+    if not array.any():
+        raise InputError(f"Found only zeros in {what}. Choose another slice, variable or file.")
+    return np.asarray(array, np.complex128)
+
+
+def checked_channels(values: ArrayLike, what: str) -> np.ndarray:
+    """`values` as (coil, row, column); a 2D array is one channel."""
+    array = checked_complex(values, what)
+    if array.ndim not in (2, 3):
+        raise InputError(f"The shape of {what} is {array.shape}. Give (coil, row, column).")
+    return array.reshape(-1, *array.shape[-2:])
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
     """One slice, as NumPy arrays in the data's own scale.
 
+    Construction checks the arrays and converts them to complex128. One map that is 1 everywhere
+    becomes None, and so does an `acquired` that is True everywhere.
+
     Attributes:
-        image: (row, column) complex reference image.
+        image: (row, column) complex reference image; zero-filled if the scan is undersampled.
         maps: (coil, row, column) sensitivities, or None for one uniform channel.
         kspace: (coil, row, column) centred measurements, or None if only the image is known.
         acquired: (row, column) boolean, False where k-space was never measured (zero padding,
@@ -31,3 +58,74 @@ class Scan:
     name: str = "scan"
     sha256: str = ""
     notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        image = checked_complex(self.image, "the image")
+        if image.ndim == 3 and len(image) == 1:
+            image = image[0]
+        if image.ndim != 2:
+            raise InputError(f"The image has shape {image.shape}. Give one (row, column) slice.")
+        self._set("image", image)
+        self._set("notes", tuple(self.notes))
+        self._check_channels()
+        self._check_acquired()
+        if self.noise_std is not None:
+            if not 0 <= self.noise_std < np.inf:
+                raise InputError(f"noise_std is {self.noise_std}. Give a finite value, 0 or more.")
+            self._set("noise_std", float(self.noise_std))
+        if self.fov is not None:
+            if np.shape(self.fov) != (2,) or not all(0 < side < np.inf for side in self.fov):
+                raise InputError(f"fov is {self.fov}. Give two positive lengths in metres.")
+            self._set("fov", (float(self.fov[0]), float(self.fov[1])))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(rows, columns) of the image and of k-space."""
+        return self.image.shape[0], self.image.shape[1]
+
+    @property
+    def coils(self) -> int:
+        """The number of channels."""
+        return 1 if self.maps is None else len(self.maps)
+
+    @property
+    def sampled_fraction(self) -> float:
+        """The share of the grid that was measured."""
+        return 1.0 if self.acquired is None else float(self.acquired.mean())
+
+    @property
+    def undersampled(self) -> bool:
+        """Whether k-space has gaps, not just padding, partial Fourier or missing corners."""
+        return has_gaps(self.acquired)
+
+    def _set(self, field: str, value: object) -> None:
+        object.__setattr__(self, field, value)
+
+    def _check_channels(self) -> None:
+        for field in ("maps", "kspace"):
+            if (values := getattr(self, field)) is None:
+                continue
+            array = checked_channels(values, f"`{field}`")
+            if array.shape[1:] != self.shape:
+                raise InputError(
+                    f"`{field}` has shape {np.shape(values)} but the image {self.shape}. "
+                    "Give (coil, row, column) on the image's grid."
+                )
+            self._set(field, array)
+        if self.maps is not None and len(self.maps) == 1 and np.all(self.maps == 1):
+            self._set("maps", None)
+        if self.kspace is not None and len(self.kspace) != self.coils:
+            raise InputError(
+                f"`kspace` has {len(self.kspace)} coils but the maps describe {self.coils}. Give "
+                "one map per coil, or have them estimated from k-space with --variable kspace."
+            )
+
+    def _check_acquired(self) -> None:
+        if self.acquired is None:
+            return
+        acquired = np.asarray(self.acquired)
+        if acquired.shape != self.shape or not np.isin(acquired, (0, 1)).all():
+            raise InputError(f"`acquired` must be a boolean array of the shape {self.shape}.")
+        if not acquired.any():
+            raise InputError("`acquired` is False everywhere. Mark the measured samples True.")
+        self._set("acquired", None if acquired.all() else acquired.astype(bool))

@@ -1,0 +1,153 @@
+"""From raw multi-coil k-space to a scan, and making a scan smaller."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.ndimage import map_coordinates
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._espirit import estimate_maps
+from oedipus_jax.data._grid import as_shape, crop_centre, find_acquired, power, to_image, to_kspace
+from oedipus_jax.data._noise import background_noise, whitening_matrix
+from oedipus_jax.data._scan import Scan, checked_channels, checked_complex
+
+DEFAULT_COILS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class RawSlice:
+    """Centred (coil, row, column) k-space as a file holds it, and what came with it."""
+
+    kspace: np.ndarray
+    noise: np.ndarray | None = None
+    maps: np.ndarray | None = None
+    acquired: np.ndarray | None = None
+    fov: tuple[float, float] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def sense_combine(kspace: np.ndarray, maps: np.ndarray | None) -> np.ndarray:
+    """The least-squares image of fully sampled k-space; zero where no coil sees anything."""
+    images = to_image(kspace)
+    if maps is None:
+        return images[0]
+    gain = power(maps)
+    return np.sum(maps.conj() * images, axis=0) / np.where(gain > 1e-12 * gain.max(), gain, np.inf)
+
+
+def _compression_matrix(data: np.ndarray, coils: int) -> tuple[np.ndarray, float]:
+    """Orthonormal rows for at most `coils` principal channels, and the energy that they keep."""
+    if coils < 1:
+        raise InputError(f"Cannot compress to {coils} coils. Give --coils 1 or more.")
+    samples = data.reshape(len(data), -1)
+    energies, vectors = np.linalg.eigh(samples @ samples.conj().T)
+    energies, vectors = energies[::-1], vectors[:, ::-1]
+    count = min(coils, np.count_nonzero(energies > 1e-10 * energies[0]))
+    if count == len(data):
+        return np.eye(count), 1.0
+    vectors = vectors[:, :count]
+    largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(count)]
+    vectors = vectors * np.exp(-1j * np.angle(largest))  # LAPACK's phases are arbitrary
+    return vectors.conj().T, float(energies[:count].sum() / energies.sum())
+
+
+def _compression_note(matrix: np.ndarray, kept: float) -> str:
+    return f"Compressed {matrix.shape[1]} channels to {len(matrix)} ({kept:.1%} of the energy)."
+
+
+def _crop_note(before: tuple[int, ...], after: tuple[int, ...]) -> str:
+    return f"Cropped k-space from {before[0]}x{before[1]} to {after[0]}x{after[1]}."
+
+
+def compress_coils(kspace: ArrayLike, coils: int) -> np.ndarray:
+    """The `coils` principal channels of (coil, row, column) data; fewer if some are redundant."""
+    data = checked_channels(kspace, "k-space")
+    return np.tensordot(_compression_matrix(data, coils)[0], data, 1)
+
+
+def compress_scan(scan: Scan, coils: int) -> Scan:
+    """The same image seen by at most `coils` virtual channels."""
+    if scan.maps is None or scan.coils <= coils:
+        return scan
+    matrix, kept = _compression_matrix(scan.maps * scan.image, coils)
+    return replace(
+        scan,
+        maps=np.tensordot(matrix, scan.maps, 1),
+        kspace=None if scan.kspace is None else np.tensordot(matrix, scan.kspace, 1),
+        notes=(*scan.notes, _compression_note(matrix, kept)),
+    )
+
+
+def _resample_maps(maps: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Interpolate in space: maps are not periodic, so a Fourier crop would make them ring."""
+    axes = [
+        (np.arange(new) - new // 2) * old / new + old // 2
+        for old, new in zip(maps.shape[1:], shape, strict=True)
+    ]
+    points = np.meshgrid(*axes, indexing="ij")
+    resampled = np.stack([map_coordinates(m, points, order=1, mode="nearest") for m in maps])
+    # Averaging shortens the coil vectors; restore the length of the nearest one.
+    wanted, actual = map_coordinates(power(maps), points, order=0, mode="nearest"), power(resampled)
+    return resampled * np.sqrt(wanted / np.where(actual > 0, actual, np.inf))
+
+
+def crop_scan(scan: Scan, shape: tuple[int, int]) -> Scan:
+    """The scan at a lower resolution: the middle of its k-space, over the same field of view."""
+    shape = as_shape(shape, "The matrix")
+    if shape == scan.shape:
+        return scan
+    image = to_image(crop_centre(to_kspace(scan.image), shape))
+    return replace(
+        scan,
+        image=image,
+        maps=None if scan.maps is None else _resample_maps(scan.maps, shape),
+        kspace=None if scan.kspace is None else crop_centre(scan.kspace, shape),
+        acquired=None if scan.acquired is None else crop_centre(scan.acquired, shape),
+        notes=(*scan.notes, _crop_note(scan.shape, shape)),
+    )
+
+
+def _whitening(
+    kspace: np.ndarray, acquired: np.ndarray, noise: np.ndarray | None
+) -> tuple[np.ndarray, float | None, str]:
+    """The channel mixing, the noise level after it if known, and a note."""
+    source = "the noise scan"
+    if noise is None or not noise.any():
+        noise, source = background_noise(kspace, acquired), "the image background"
+    if noise is None:
+        return np.eye(len(kspace)), None, "No noise scan or clean background: noise taken as white."
+    matrix, level = whitening_matrix(checked_complex(noise, source))
+    action = "Whitened the channels with" if len(kspace) > 1 else "Measured the"
+    return matrix, level, f"{action} noise from {source}."
+
+
+def calibrate(raw: RawSlice, coils: int | None, matrix: tuple[int, int] | None) -> Scan:
+    """Whiten, crop, compress, find the maps and combine the channels."""
+    kspace = checked_channels(raw.kspace, "the data")
+    maps = None if raw.maps is None else checked_channels(raw.maps, "the coil maps")
+    if maps is not None and maps.shape != kspace.shape:
+        raise InputError(
+            f"The coil maps have shape {maps.shape} but the data {kspace.shape} as "
+            "(coil, row, column). Give maps of this scan, or none to have them estimated."
+        )
+    acquired = find_acquired(kspace) if raw.acquired is None else raw.acquired
+    kspace = kspace * acquired
+    whitening, noise_std, note = _whitening(kspace, acquired, raw.noise)
+    notes = [*raw.notes, note]
+    if matrix is not None and matrix != acquired.shape:
+        notes.append(_crop_note(acquired.shape, matrix))
+        kspace, acquired = crop_centre(kspace, matrix), crop_centre(acquired, matrix)
+        maps = None if maps is None else _resample_maps(maps, matrix)
+    kspace = np.tensordot(whitening, checked_complex(kspace, "the cropped data"), 1)
+    compression, kept = _compression_matrix(kspace, coils or DEFAULT_COILS)
+    if len(compression) < len(kspace):
+        notes.append(_compression_note(compression, kept))
+        kspace = np.tensordot(compression, kspace, 1)
+    if maps is not None:
+        maps = np.tensordot(compression @ whitening, maps, 1)
+    elif len(kspace) > 1:
+        maps = estimate_maps(kspace, acquired)
+        notes.append("Estimated the coil maps with ESPIRiT.")
+    image = sense_combine(kspace, maps)
+    return Scan(image, maps, kspace, acquired, noise_std, raw.fov, notes=tuple(notes))

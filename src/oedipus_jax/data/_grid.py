@@ -1,0 +1,83 @@
+"""The centred grid in NumPy: Fourier transforms, cropping, and which samples were acquired."""
+
+import numpy as np
+import scipy.fft
+
+from oedipus_jax._errors import InputError
+
+Axes = tuple[int, ...]
+
+
+def to_kspace(image: np.ndarray, axes: Axes = (-2, -1)) -> np.ndarray:
+    """The convention of `operators.fft2c`, without JAX's precision setting or compilation."""
+    spectrum = scipy.fft.fftn(np.fft.ifftshift(image, axes), axes=axes, norm="ortho")
+    return np.fft.fftshift(spectrum, axes)
+
+
+def to_image(kspace: np.ndarray, axes: Axes = (-2, -1)) -> np.ndarray:
+    """The inverse of `to_kspace`."""
+    image = scipy.fft.ifftn(np.fft.ifftshift(kspace, axes), axes=axes, norm="ortho")
+    return np.fft.fftshift(image, axes)
+
+
+def power(values: np.ndarray) -> np.ndarray:
+    """Squared magnitude, summed over the leading (coil) axis."""
+    return np.sum(values.real**2 + values.imag**2, axis=0)
+
+
+def centre_slice(length: int, size: int) -> slice:
+    """The `size` indices whose own centre is index `length // 2`."""
+    start = length // 2 - size // 2
+    return slice(start, start + size)
+
+
+def as_shape(shape: object, what: str) -> tuple[int, int]:
+    """Two positive whole numbers."""
+    sides = np.asarray(shape)
+    if sides.shape != (2,) or sides.dtype.kind not in "iu" or sides.min() < 1:
+        raise InputError(f"{what} is {shape!r}. Give two positive whole numbers: rows, columns.")
+    return int(sides[0]), int(sides[1])
+
+
+def crop_centre(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The middle of the last two axes."""
+    rows, columns = values.shape[-2:]
+    if shape[0] > rows or shape[1] > columns:
+        raise InputError(
+            f"Cannot crop a {rows}x{columns} scan to {shape[0]}x{shape[1]}. "
+            "Give a --matrix no larger than the scan."
+        )
+    return values[..., centre_slice(rows, shape[0]), centre_slice(columns, shape[1])]
+
+
+def envelope(acquired: np.ndarray) -> np.ndarray:
+    """Positions with an acquired sample on both sides, along their row or their column."""
+
+    def between(axis: int) -> np.ndarray:
+        before = np.logical_or.accumulate(acquired, axis)
+        return before & np.flip(np.logical_or.accumulate(np.flip(acquired, axis), axis), axis)
+
+    return between(0) | between(1)
+
+
+def has_gaps(acquired: np.ndarray | None) -> bool:
+    """Whether samples are missing inside the covered region, rather than only around it."""
+    return acquired is not None and bool(acquired.sum() < 0.95 * envelope(acquired).sum())
+
+
+def find_acquired(kspace: np.ndarray) -> np.ndarray:
+    """Where (coil, row, column) k-space holds measurements, judged by its zeros."""
+    energy = power(kspace)
+    live = energy > 0
+    # A trip through the image domain leaves rounding errors in place of zeros. They count as
+    # zeros if a wide gap parts them from the measurements; a smooth decay has no such gap.
+    loud = energy > 1e-13 * energy.max()
+    if (
+        loud.any()
+        and not loud.all()
+        and np.quantile(energy[loud], 0.01) > 1e4 * energy[~loud].max()
+    ):
+        live = loud
+    lines = np.outer(live.any(axis=1), live.any(axis=0))
+    # Quantised data has stray zeros that are measurements.
+    return live if live.sum() < 0.9 * lines.sum() else lines

@@ -1,0 +1,84 @@
+"""Evidence from the values of a bare array: its domain, its centring and what its axes hold."""
+
+import numpy as np
+
+from oedipus_jax.data._grid import crop_centre, find_acquired, has_gaps, power, to_image, to_kspace
+
+
+def _profile(data: np.ndarray, axis: int) -> np.ndarray:
+    """Energy at each index of one axis."""
+    return (np.abs(np.moveaxis(data, axis, 0)) ** 2).reshape(data.shape[axis], -1).sum(axis=1)
+
+
+def _circular_mean(data: np.ndarray, axis: int) -> complex:
+    """Its length is 1 if all the energy is at one index; its angle is 0 at the centre."""
+    profile = _profile(data, axis)
+    turns = (np.arange(len(profile)) - len(profile) // 2) / len(profile)
+    return complex(profile @ np.exp(2j * np.pi * turns) / profile.sum())
+
+
+def guess_domain(data: np.ndarray) -> str | None:
+    """Of (coil, row, column) data and its transform, k-space is the more concentrated."""
+    here, there = (
+        sum(1 - abs(_circular_mean(values, axis)) for axis in (1, 2))
+        for values in (data, to_kspace(data))
+    )
+    if max(here, there) <= 1.2 * min(here, there):
+        return None
+    return "kspace" if here < there else "image"
+
+
+def peak_offset(kspace: np.ndarray, axis: int) -> int:
+    """How many samples the strongest index of an axis lies from its centre."""
+    return int(_profile(kspace, axis).argmax()) - kspace.shape[axis] // 2
+
+
+def peaks_at_edge(kspace: np.ndarray, axis: int) -> bool:
+    """Whether the energy gathers at index 0, as in the output of a plain FFT."""
+    mean = _circular_mean(kspace, axis)
+    return abs(mean) > 0.3 and abs(np.angle(mean)) > 0.75 * np.pi
+
+
+def wraps_around(images: np.ndarray, axis: int) -> bool:
+    """Whether the object lies across the edges of the field of view, with air in the middle."""
+    profile = _profile(images, axis)
+    reach = max(1, len(profile) // 16)
+    middle, edges = (np.roll(p, reach)[: 2 * reach] for p in (np.fft.ifftshift(profile), profile))
+    return bool(middle.min() < 0.1 * edges.min() and middle.sum() < 0.5 * edges.sum())
+
+
+def is_frequency_axis(data: np.ndarray, axis: int) -> bool:
+    """Whether the energy has one sharp peak, at the centre or index 0, as along a k-space axis."""
+    profile = _profile(data, axis)
+    length, peak = len(profile), int(profile.argmax())
+    if length < 8:
+        return False
+    distance = np.abs((np.arange(length) - peak + length // 2) % length - length // 2)
+    centred = distance[length // 2] <= length // 8
+    # Coils sorted by strength also peak at index 0, but do not rise again at the far end.
+    wrapped = peak == 0 and profile[-1] > 3 * profile[length // 2]
+    return bool(
+        (centred or wrapped) and profile[distance > length / 4].mean() < 0.05 * profile[peak]
+    )
+
+
+def shared_anatomy(kspace: np.ndarray) -> float:
+    """Near 1 if the channels are views of one slice, and lower if they are different slices.
+
+    Within a small patch, coil images are multiples of one another, edges included. The score is
+    how close to rank one the most detailed patches are.
+    """
+    if min(kspace.shape[1:]) < 16 or has_gaps(find_acquired(kspace)):
+        return 1.0  # too small or aliased: no evidence against coils
+    for axis in (1, 2):
+        kspace = np.roll(kspace, -peak_offset(kspace, axis), axis)
+    rows, columns = (min(n, 128) // 4 for n in kspace.shape[1:])
+    images = to_image(crop_centre(kspace, (4 * rows, 4 * columns)))
+    patches = images.reshape(-1, rows, 4, columns, 4).transpose(0, 1, 3, 2, 4)
+    patches = patches.reshape(len(images), rows * columns, 16)
+    detail = patches - patches.mean(axis=-1, keepdims=True)
+    strongest = np.argsort(power(detail).sum(axis=-1))[-max(4, rows * columns // 10) :]
+    energies = np.linalg.svd(detail[:, strongest].swapaxes(0, 1), compute_uv=False) ** 2
+    chance = 1 / energies.shape[1]
+    share = energies[:, 0].sum() / energies.sum() if energies.any() else 1.0
+    return float((share - chance) / (1 - chance))

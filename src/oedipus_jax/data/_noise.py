@@ -1,0 +1,114 @@
+"""Noise: its level, its covariance between channels, and whitening."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._grid import find_acquired, power, to_image, to_kspace
+from oedipus_jax.data._scan import Scan, checked_channels, checked_complex
+
+_BLOCK = 4  # Haar coefficients along the side of a background block, so 8 pixels
+_SILENT = 1e-3  # noise variance, relative to the typical channel's, below which one is dead
+
+
+def _rms(samples: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.abs(samples) ** 2)))
+
+
+def _outer_samples(kspace: np.ndarray, acquired: np.ndarray) -> np.ndarray:
+    """The tenth of the acquired samples that lies furthest from the centre, as (coil, sample)."""
+    rows, columns = ((np.arange(n) - n // 2) / n for n in acquired.shape)
+    radius = np.hypot(rows[:, None], columns[None, :])
+    return kspace[:, acquired & (radius >= np.quantile(radius[acquired], 0.9))]
+
+
+def _background_bands(kspace: np.ndarray, acquired: np.ndarray) -> np.ndarray | None:
+    """The four Haar bands (band, coil, sample) of the darkest quarter of the coil images."""
+    box = tuple(slice(hit[0], hit[-1] + 1) for hit in map(np.unique, np.nonzero(acquired)))
+    rows, columns = (n // (2 * _BLOCK) for n in acquired[box].shape)
+    if not acquired[box].all() or rows * columns < 4:
+        return None
+    images = to_image(kspace[:, box[0], box[1]])[:, : rows * 2 * _BLOCK, : columns * 2 * _BLOCK]
+    pixels = images.reshape(-1, rows, _BLOCK, 2, columns, _BLOCK, 2)
+    haar = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    bands = np.einsum("pa,qb,criasjb->pqcrsij", haar, haar, pixels, optimize=True)
+    bands = bands.reshape(4, len(images), rows * columns, -1)
+    # Ranking by the smooth band leaves the noise in the other three unbiased.
+    brightness = power(bands[0]).sum(axis=-1)
+    order = np.argsort(brightness, kind="stable")
+    order = order[brightness[order] > 1e-12 * brightness.max()]  # masked regions hold no noise
+    if not order.size:
+        return None
+    return bands[:, :, order[: max(1, len(order) // 4)]].reshape(4, len(images), -1)
+
+
+def estimate_noise_std(kspace: np.ndarray, acquired: np.ndarray) -> float:
+    """The smaller of two upper estimates: the edge of k-space and the background's fine detail."""
+    level = _rms(_outer_samples(kspace, acquired))
+    bands = _background_bands(kspace, acquired)
+    return level if bands is None else min(level, _rms(bands[3]))
+
+
+def background_noise(kspace: np.ndarray, acquired: np.ndarray) -> np.ndarray | None:
+    """(coil, sample) pure noise from the image background, or None if there is none to trust."""
+    bands = _background_bands(kspace, acquired)
+    if bands is None:
+        return None
+    # Noise fills the four bands alike. Anatomy and ringing do not, and whitening by their
+    # covariance would distort the coils.
+    levels = [_rms(band) for band in bands]
+    return np.concatenate(bands[1:], axis=1) if max(levels) < 1.4 * min(levels) else None
+
+
+def whitening_matrix(noise: np.ndarray) -> tuple[np.ndarray, float]:
+    """A channel mixing that makes (coil, sample) noise white, and the noise's level after it.
+
+    The typical channel keeps its scale. So do directions without noise, which come from dead or
+    duplicated channels and would otherwise be amplified without limit.
+    """
+    coils, count = noise.shape
+    covariance = noise @ noise.conj().T / count
+    if count < 8 * coils:  # too few samples to measure correlations
+        covariance = np.diag(np.diag(covariance))
+    variances, directions = np.linalg.eigh(covariance)
+    typical = np.median(variances[variances > 1e-6 * variances[-1]])
+    gains = np.sqrt(typical / np.where(variances > _SILENT * typical, variances, typical))
+    return (directions * gains) @ directions.conj().T, float(np.sqrt(typical))
+
+
+def whiten(kspace: ArrayLike, noise: ArrayLike | None = None) -> np.ndarray:
+    """Mix the channels of (coil, row, column) k-space so that their noise is equal and independent.
+
+    Args:
+        kspace: centred measurements.
+        noise: (coil, sample) noise-only data. By default the image background serves, and data
+            with no clean background comes back unchanged.
+    """
+    data = checked_channels(kspace, "k-space")
+    if noise is None:
+        samples = background_noise(data, find_acquired(data))
+        if samples is None:
+            return data
+    else:
+        samples = checked_complex(noise, "the noise scan")
+        if samples.ndim != 2 or len(samples) != len(data):
+            raise InputError(
+                f"The noise scan has shape {samples.shape}. Give ({len(data)} coils, samples)."
+            )
+    return np.tensordot(whitening_matrix(samples)[0], data, 1)
+
+
+def noise_level(scan: Scan) -> float:
+    """The standard deviation of one complex k-space sample's noise, in the data's units.
+
+    This is `scan.noise_std` if it was measured, and otherwise an estimate that errs high on
+    images with neither background nor much noise.
+    """
+    if scan.noise_std is not None:
+        return scan.noise_std
+    kspace = scan.kspace
+    if kspace is None:
+        gain = 1.0 if scan.maps is None else np.sqrt(power(scan.maps))
+        kspace = to_kspace(scan.image * gain)[None]
+    acquired = np.ones(scan.shape, bool) if scan.acquired is None else scan.acquired
+    return estimate_noise_std(kspace, acquired)

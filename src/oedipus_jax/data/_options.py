@@ -1,0 +1,93 @@
+"""The choices a user can make when loading, each of them also a command-line flag."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._grid import as_shape
+
+
+def _option(text: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"help": text})
+
+
+@dataclass(frozen=True)
+class LoadOptions:
+    """How to read a file. None means: work it out, and say in `Scan.notes` what was assumed.
+
+    Axes are numbered from 0 as the file stores them; negative numbers count from the end.
+    """
+
+    variable: str | None = _option("Array to read from a MATLAB, NumPy or HDF5 file.")
+    coil_axis: int | None = _option("Axis of a bare array that holds the coils, from 0.")
+    slice_axis: int | None = _option("Axis of a bare array or a volume that holds the slices.")
+    readout_axis: int | None = _option(
+        "Readout axis of a bare array. It becomes the rows; 3D k-space is cut into planes along it."
+    )
+    domain: str | None = _option("What a bare array holds: kspace or image.")
+    centring: str | None = _option("Where a bare array has its k-space origin: centre or corner.")
+    slices: str | None = _option(
+        "Slices to use, from 0: 4, or 2,5,8, or 2:9, or all. The middle one by default."
+    )
+    spread: int | None = _option("Use this many evenly spread slices of each file.")
+    maps: str | None = _option("File of coil maps to use in place of estimated ones.")
+    coils: int | None = _option(
+        "Compress to this many channels. At most 8 by default for raw data."
+    )
+    matrix: tuple[int, int] | None = _option("Crop k-space to this many rows and columns.")
+    max_gb: float = _option("Refuse to read more than this many gigabytes at once.", 4.0)
+
+    def __post_init__(self) -> None:
+        for name, choices in (("domain", ("kspace", "image")), ("centring", ("centre", "corner"))):
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise InputError(f"Unknown --{name} {value!r}. Choose {' or '.join(choices)}.")
+        for name in ("spread", "coils"):
+            value = getattr(self, name)
+            if value is not None and (not isinstance(value, int | np.integer) or value < 1):
+                raise InputError(f"--{name} is {value!r}. Give a whole number, 1 or more.")
+        if self.slices is not None and self.spread is not None:
+            raise InputError("Give --slices or --spread, not both.")
+        if not self.max_gb > 0:
+            raise InputError(f"--max-gb is {self.max_gb}. Give a positive size.")
+        if self.matrix is not None:
+            object.__setattr__(self, "matrix", as_shape(self.matrix, "--matrix"))
+
+
+def check_size(shape: tuple[int, ...], options: LoadOptions) -> None:
+    """Refuse, before allocating it, a complex array beyond the user's limit."""
+    gigabytes = 16 * math.prod(int(n) for n in shape) / 1e9
+    if gigabytes > options.max_gb:
+        raise InputError(
+            f"An array of {'x'.join(map(str, shape))} would take {gigabytes:.3g} GB, above the "
+            f"limit of {options.max_gb:g} GB. If that size is right, raise --max-gb."
+        )
+
+
+def choose_slices(count: int, options: LoadOptions) -> list[int]:
+    """The indices that `slices` or `spread` pick from `count` slices."""
+    if options.slices is None:
+        # The middles of equal parts: the outermost slices are usually empty.
+        wanted = min(options.spread or 1, count)
+        return [(2 * i + 1) * count // (2 * wanted) for i in range(wanted)]
+    text = str(options.slices).strip("[]() ,")
+    if text == "all":
+        return list(range(count))
+    chosen: list[int] = []
+    try:
+        for part in text.split(","):
+            if ":" in part:
+                bounds = [int(bound) if bound.strip() else None for bound in part.split(":")]
+                chosen += range(count)[slice(*bounds)]
+            else:
+                chosen.append(range(count)[int(part)])
+    except (ValueError, TypeError, IndexError):
+        chosen = []
+    if not chosen:
+        raise InputError(
+            f"--slices {options.slices} does not name slices from 0 to {count - 1}. "
+            "Give numbers such as 0 or 0,2, a range such as 0:3, or all."
+        )
+    return list(dict.fromkeys(chosen))

@@ -1,0 +1,82 @@
+"""The .npz that holds a finished scan, and is taken as it stands."""
+
+from pathlib import Path
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax._files import atomic_path, check_writable
+from oedipus_jax.data._containers import StoredArray
+from oedipus_jax.data._grid import find_acquired
+from oedipus_jax.data._options import LoadOptions
+from oedipus_jax.data._scan import Scan, checked_channels
+from oedipus_jax.data._source import MAGNITUDE_NOTE, Source, unused_flags
+
+_FORMAT_VERSION = 1
+
+
+def save_scan(path: str | Path, scan: Scan, *, overwrite: bool = False) -> None:
+    """Write a scan as an .npz that `load_scans` reads back unchanged."""
+    path = Path(path)
+    if path.suffix != ".npz":
+        raise InputError(f"Cannot save a scan as {path.name}. Give a name that ends in .npz.")
+    check_writable([path], overwrite)
+    fields = ("image", "maps", "kspace", "acquired", "noise_std", "fov")
+    arrays = {name: value for name in fields if (value := getattr(scan, name)) is not None}
+    with atomic_path(path) as temporary:
+        notes = np.array(scan.notes, dtype=str)
+        np.savez(temporary, format_version=_FORMAT_VERSION, notes=notes, **arrays)
+
+
+def prepared_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Source:
+    """`image` is (row, column) or (slice, row, column); the other arrays follow it."""
+
+    def whole(name: str) -> np.ndarray | None:
+        return arrays[name].read(options) if name in arrays else None
+
+    version = whole("format_version")
+    if version is not None and version.item() != _FORMAT_VERSION:
+        raise InputError(f"Its format_version is {version.item()}. Upgrade oedipus-jax to read it.")
+    shape = arrays["image"].shape
+    if len(shape) not in (2, 3) or min(shape[-2:]) < 2 or not shape[0]:
+        raise InputError(
+            f"`image` has shape {shape}. Save (row, column) or (slice, row, column), or have "
+            "the axes worked out with --variable image."
+        )
+    if len(shape) == 3 and shape[2] <= 8 and 2 * shape[2] <= min(shape[:2]):
+        raise InputError(
+            f"`image` has shape {shape}, with coils or slices last. Save (slice, row, column), "
+            "or have the axes worked out with --variable image."
+        )
+    count = shape[0] if len(shape) == 3 else 1
+
+    def part(name: str, rank: int, index: int) -> np.ndarray | None:
+        """An array of `rank` axes per slice; maps and the mask may be shared by all slices."""
+        if name not in arrays:
+            return None
+        stored = arrays[name]
+        one_channel = name == "kspace" and "maps" not in arrays and stored.shape == shape
+        if len(shape) == 3 and (len(stored.shape) == rank + 1 or one_channel):
+            if stored.shape[0] == count:
+                return stored.read(options, {0: index})[0]
+        elif name != "kspace" or count == 1:
+            return stored.read(options)
+        raise InputError(f"`{name}` has shape {stored.shape}. Give one for each of {count} slices.")
+
+    def read(index: int) -> Scan:
+        image, maps, kspace = (
+            part(*key, index) for key in (("image", 2), ("maps", 3), ("kspace", 3))
+        )
+        assert image is not None
+        acquired = part("acquired", 2, index)
+        if acquired is None and kspace is not None:
+            acquired = find_acquired(checked_channels(kspace, "`kspace`"))
+        noise_std, fov, saved = whole("noise_std"), whole("fov"), whole("notes")
+        notes = [] if saved is None or version is None else [str(note) for note in saved.ravel()]
+        if maps is None and kspace is None and not np.iscomplexobj(image):
+            notes.append(MAGNITUDE_NOTE)
+        level = None if noise_std is None else noise_std.item()
+        extent = None if fov is None else tuple(fov.ravel())
+        return Scan(image, maps, kspace, acquired, level, extent, notes=tuple(notes))
+
+    return Source(count, read, unused_flags(options))

@@ -1,0 +1,132 @@
+"""Simulated coils, phase and noise, and a demonstration scan that needs no download."""
+
+import gzip
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.ndimage import affine_transform
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._calibrate import sense_combine
+from oedipus_jax.data._grid import as_shape, crop_centre, power, to_image, to_kspace
+from oedipus_jax.data._scan import Scan
+
+_HEAD_SIDE = 256
+_COILS, _PHASE, _NOISE, _POSE = range(4)
+
+
+def _generator(seed: int, stream: int) -> np.random.Generator:
+    if seed < 0:
+        raise InputError(f"The seed is {seed}. Give a whole number, 0 or more.")
+    return np.random.default_rng([seed, stream])
+
+
+def _positions(shape: tuple[int, int]) -> np.ndarray:
+    """(2, row, column) pixel positions in a field of view that spans -1 to 1."""
+    return np.stack(np.meshgrid(*(2 * (np.arange(n) - n // 2) / n for n in shape), indexing="ij"))
+
+
+def simulate_coils(shape: tuple[int, int], coils: int, seed: int = 0) -> np.ndarray:
+    """Sensitivities (coil, row, column) of a ring of loops, with a root sum of squares of 1.
+
+    Each is the transverse field of a long rectangular loop: two opposed wires that cross the
+    slice just outside the field of view. The seed turns and shifts the ring.
+    """
+    rows, columns = _positions(as_shape(shape, "The shape"))
+    if coils < 1:
+        raise InputError(f"Cannot simulate {coils} coils. Ask for 1 or more.")
+    random = _generator(seed, _COILS)
+    angles = 2 * np.pi * (np.arange(coils) + random.uniform(0, coils)) / coils
+    pixels = columns + 1j * rows - complex(*random.uniform(-0.05, 0.05, 2))
+    half_width = min(1.2 * np.pi / coils, 0.6)  # neighbours overlap, as in real arrays
+    first, second = (1.6 * np.exp(1j * (angles + s * half_width))[:, None, None] for s in (-1, 1))
+    fields = 1 / (pixels - first) - 1 / (pixels - second)
+    # Receivers are phased to agree at the centre.
+    fields *= np.exp(-1j * np.angle(fields[:, shape[0] // 2, shape[1] // 2]))[:, None, None]
+    return fields / np.sqrt(power(fields))
+
+
+def _smooth_phase(shape: tuple[int, int], seed: int) -> np.ndarray:
+    """A random quadratic phase that varies by about a radian across the object."""
+    rows, columns = _positions(shape)
+    terms = np.stack([rows, columns, rows * columns, rows**2, columns**2])
+    return np.exp(1j * np.tensordot(_generator(seed, _PHASE).uniform(-0.8, 0.8, 5), terms, 1))
+
+
+def simulate_scan(
+    image: ArrayLike,
+    *,
+    coils: int | None = None,
+    maps: ArrayLike | None = None,
+    noise: float = 0.0,
+    phase: bool = True,
+    seed: int = 0,
+) -> Scan:
+    """A fully sampled scan of a (row, column) image.
+
+    Args:
+        image: the object.
+        coils: how many coils to simulate. One channel, without maps, by default.
+        maps: sensitivities (coil, row, column) to use in place of simulated ones.
+        noise: standard deviation of one complex sample's noise, relative to the image's peak.
+            The reference image is then the SENSE combination of the noisy data.
+        phase: whether to multiply the image by a smooth random phase.
+        seed: picks the coils' position, the phase and the noise.
+    """
+    if coils is not None and maps is not None:
+        raise InputError("Give coils to simulate maps, or maps of your own, not both.")
+    if not 0 <= noise < np.inf:
+        raise InputError(f"The noise is {noise}. Give a share of the image's peak, 0 or more.")
+    given = Scan(np.asarray(image), None if maps is None else np.asarray(maps))
+    truth, sensitivities, simulated = given.image, given.maps, ["k-space"]
+    if coils is not None and coils != 1:
+        sensitivities = simulate_coils(given.shape, coils, seed)
+        simulated.append(f"{coils} coils")
+    if phase:
+        truth = truth * _smooth_phase(given.shape, seed)
+        simulated.append("image phase")
+    kspace = to_kspace(truth[None] if sensitivities is None else sensitivities * truth)
+    noise_std = noise * np.abs(truth).max()
+    if noise:
+        real, imaginary = _generator(seed, _NOISE).standard_normal((2, *kspace.shape))
+        kspace = kspace + noise_std * (real + 1j * imaginary) / np.sqrt(2)
+        truth = sense_combine(kspace, sensitivities)
+        simulated.append(f"noise at {100 * noise:.3g}% of the peak")
+    note = f"Simulated: {', '.join(simulated)}."
+    return Scan(truth, sensitivities, kspace, noise_std=noise_std, name="simulated", notes=(note,))
+
+
+def _head_slice() -> np.ndarray:
+    import matplotlib  # slow to import, and needed only for its sample data
+
+    path = Path(matplotlib.get_data_path()) / "sample_data" / "s1045.ima.gz"
+    if not path.is_file():
+        raise InputError(f"The demo needs {path}. Install matplotlib with its sample data.")
+    pixels = np.frombuffer(gzip.decompress(path.read_bytes()), ">u2")
+    return pixels.reshape(_HEAD_SIDE, _HEAD_SIDE).astype(float)
+
+
+def _moved(image: np.ndarray, seed: int) -> np.ndarray:
+    """The image turned by up to 8°, scaled by up to 6% and shifted by up to 3%."""
+    turn, scale, *shift = _generator(seed, _POSE).uniform(-1, 1, 4) * [0.14, 0.06, 0.03, 0.03]
+    matrix = (1 + scale) * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+    centre = np.array(image.shape) / 2
+    return affine_transform(image, matrix, centre - matrix @ centre + 2 * centre * shift)
+
+
+def demo_scan(shape: tuple[int, int] = (96, 80), coils: int = 4, seed: int = 0) -> Scan:
+    """matplotlib's real head slice, with simulated coils, phase and noise (1% of the peak).
+
+    Seed 0 is the slice as it is. Other seeds shift, turn and scale it: a stand-in for a test
+    scan, though still the same anatomy. Each side of `shape` can be at most 256.
+    """
+    shape = as_shape(shape, "The shape")
+    head, notes = _head_slice(), ["The magnitude is a real head slice that ships with matplotlib."]
+    if seed:
+        head = _moved(head, seed)
+        notes.append("It was shifted, turned and scaled.")
+    image = to_image(crop_centre(to_kspace(head), shape))
+    scan = simulate_scan(image / np.abs(image).max(), coils=coils, noise=0.01, seed=seed)
+    return replace(scan, name=f"demo-{seed}" if seed else "demo", notes=(*notes, *scan.notes))
