@@ -14,6 +14,18 @@ def as_complex(values: ArrayLike) -> Array:
     return array.astype(jnp.result_type(array.dtype, 1j))
 
 
+def as_inexact(values: ArrayLike) -> Array:
+    """The same values as real or complex floating-point numbers."""
+    array = jnp.asarray(values)
+    return array.astype(jnp.result_type(array.dtype, 1.0))
+
+
+def like(factor: ArrayLike, values: Array) -> Array:
+    """`factor` with the dtype and rank of `values`, so that data sets the precision."""
+    array = jnp.asarray(factor, values.dtype)
+    return array.reshape((1,) * (values.ndim - array.ndim) + array.shape)
+
+
 def matmul(left: ArrayLike, right: ArrayLike) -> Array:
     """A matrix product at full precision: GPUs and TPUs otherwise round the operands."""
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
@@ -35,3 +47,14 @@ def adjoint_of(
         return transpose(values.conj().astype(output.dtype))[0].conj()
 
     return adjoint
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Re ⟨left, right⟩: the inner product of complex arrays seen as real vectors."""
+    return jnp.sum(left.real * right.real + left.imag * right.imag)
+
+
+def ratio(top: ArrayLike, bottom: Array) -> Array:
+    """top / bottom, and zero (with a zero derivative) where bottom is not positive."""
+    positive = bottom > 0
+    return jnp.where(positive, top / jnp.where(positive, bottom, 1), 0)

@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from jax import Array
+from jax.tree_util import Partial
 
 
 class Encoding(Protocol):
@@ -12,7 +13,9 @@ class Encoding(Protocol):
     samples form the grid that masks live on: k-space for a Cartesian scan, and (readout, shot)
     for a non-Cartesian one. Only one image at a time need be handled.
 
-    An encoding may also define `gram(image, weights)`, a fast path for `weighted_gram`.
+    An encoding may also define `gram(image, weights)`, a fast path for `weighted_gram`, and
+    `fixed_gram(weights)`, which does the work that depends on the weights alone and returns the
+    rest as a `jax.tree_util.Partial`.
     """
 
     @property
@@ -45,3 +48,10 @@ def weighted_gram(encoding: Encoding, image: Array, weights: Array) -> Array:
     if hasattr(encoding, "gram"):
         return encoding.gram(image, weights)
     return encoding.adjoint(encoding.forward(image) * weights[None])
+
+
+def fixed_gram(encoding: Encoding, weights: Array) -> Partial:
+    """x ↦ Aᴴ diag(w) A x. Call this outside a loop, so that its set-up is not repeated inside."""
+    if hasattr(encoding, "fixed_gram"):
+        return encoding.fixed_gram(weights)
+    return Partial(weighted_gram, encoding, weights=weights)

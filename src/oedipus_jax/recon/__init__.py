@@ -1,0 +1,19 @@
+"""Image reconstruction on any encoding, and measures of its error."""
+
+from oedipus_jax.recon._lam import default_lam
+from oedipus_jax.recon._metrics import nrmse, psnr, ssim
+from oedipus_jax.recon._penalties import Penalty, Sparsity, TotalVariation
+from oedipus_jax.recon._reconstruct import Reconstruction, reconstruct, zero_filled
+
+__all__ = [
+    "Penalty",
+    "Reconstruction",
+    "Sparsity",
+    "TotalVariation",
+    "default_lam",
+    "nrmse",
+    "psnr",
+    "reconstruct",
+    "ssim",
+    "zero_filled",
+]

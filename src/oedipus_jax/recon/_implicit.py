@@ -1,0 +1,65 @@
+"""Solvers whose derivatives come from the optimality condition, not from their iterations."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from oedipus_jax.operators._linear import inner, ratio
+from oedipus_jax.recon._cg import Operator, conjugate_gradients
+from oedipus_jax.recon._inputs import peak
+from oedipus_jax.recon._solvers import Problem, irls, split_start
+
+# An image with its relative change and iteration count, both as floats to have zero tangents.
+Solution = tuple[Array, tuple[Array, Array]]
+
+# A derivative's solve counts single CG steps, where one iteration of the solver takes several.
+_STEPS_PER_ITERATION = 4
+
+
+def least_squares(gram: Operator, target: Array, steps: Array, tolerance: Array) -> Solution:
+    """Solve G x = b. No preconditioner, so that a singular G gives the least-norm solution."""
+    return _linear_solve(gram, target, lambda image: image, steps, tolerance)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def minimise(warm_start: bool, problem: Problem, iterations: Array, tolerance: Array) -> Solution:
+    """The minimiser of a penalised problem."""
+    start, spent = problem.target, jnp.int32(0)
+    if warm_start:
+        start, _, spent = split_start(problem, iterations, tolerance)
+    image, change, count = irls(problem, start, iterations, tolerance)
+    return image, (change, (spent + count).astype(change.dtype))
+
+
+@minimise.defjvp
+def _minimise_jvp(warm_start: bool, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    problem, iterations, tolerance = primals
+    image, report = minimise(warm_start, problem, iterations, tolerance)
+    # The gradient stays zero as the problem moves: Hessian · dx + ∂gradient = 0.
+    _, moved = jax.jvp(lambda varied: varied.gradient(image), (problem,), (tangents[0],))
+    _, hessian = jax.linearize(problem.gradient, image)
+    precondition = problem.preconditioner(problem.reweigh(image))
+    steps = _STEPS_PER_ITERATION * iterations
+    tangent, _ = _linear_solve(hessian, -moved, precondition, steps, tolerance)
+    return (image, report), (tangent, jax.tree.map(jnp.zeros_like, report))
+
+
+def _linear_solve(
+    operator: Operator, target: Array, precondition: Operator, steps: Array, tolerance: Array
+) -> Solution:
+    def solve(apply: Operator, right: Array) -> Solution:
+        scale = peak(right)
+        right = right * (1 / scale)
+        image, left, count = conjugate_gradients(apply, right, precondition, steps, tolerance)
+        change = jnp.sqrt(ratio(inner(left, left), inner(right, right)))
+        return image * scale, (change, count.astype(change.dtype))
+
+    def solve_transposed(transposed: Operator, right: Array) -> Solution:
+        # JAX's transpose of a self-adjoint operator is its complex conjugate.
+        image, report = solve(lambda x: transposed(x.conj()).conj(), right.conj())
+        return image.conj(), report
+
+    return jax.lax.custom_linear_solve(operator, target, solve, solve_transposed, has_aux=True)

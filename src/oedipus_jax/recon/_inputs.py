@@ -1,0 +1,67 @@
+"""Checking measurements, and bringing them to a scale that single precision can square."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.operators import Encoding
+from oedipus_jax.operators._linear import as_complex
+
+
+def check_measurements(encoding: Encoding, samples: ArrayLike, weights: ArrayLike) -> None:
+    """Refuse wrong shapes, and wrong values wherever they are known (not under `jit`)."""
+    grid = tuple(encoding.sample_shape)
+    if np.shape(weights) != grid or jnp.iscomplexobj(weights):
+        raise InputError(
+            f"The mask or weights have shape {np.shape(weights)}. Give real values of shape {grid}."
+        )
+    if np.ndim(samples) != 3 or np.shape(samples)[1:] != grid:
+        raise InputError(
+            f"The samples have shape {np.shape(samples)}. Give (coil, {grid[0]}, {grid[1]})."
+        )
+    check_nonnegative("The weights", weights)
+    if _is_known(weights) and _is_known(samples):
+        measured = np.asarray(weights) > 0
+        if not measured.any():
+            raise InputError("The mask is empty. Give one with at least one sample.")
+        if not np.isfinite(np.asarray(samples)).all(0)[measured].all():
+            raise InputError("The samples hold NaN or infinity. Repair them or mask them out.")
+
+
+def check_nonnegative(name: str, values: ArrayLike | None) -> None:
+    if values is not None and _is_known(values):
+        array = np.asarray(values)
+        if not (np.isfinite(array) & (array >= 0)).all():
+            raise InputError(f"{name} must be finite and not negative.")
+
+
+def _is_known(values: ArrayLike) -> bool:
+    return not isinstance(values, jax.core.Tracer)
+
+
+def normalise(encoding: Encoding, samples: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Samples that peak at one, weights in the same precision, and the scale taken out."""
+    samples = as_complex(samples)
+    image = jax.ShapeDtypeStruct(encoding.image_shape, samples.dtype)
+    coils = jax.eval_shape(encoding.forward, image).shape[0]
+    if len(samples) != coils:
+        raise InputError(
+            f"The samples have {len(samples)} coils but the encoding has {coils}. "
+            "Give the maps that belong to these samples."
+        )
+    weights = weights.astype(samples.real.dtype)
+    measured = weights[None] != 0
+    # Unmeasured samples are kept if finite: the derivative in their weights depends on them.
+    samples = jnp.where(measured | jnp.isfinite(samples), samples, 0)
+    scale = peak(jnp.where(measured, samples, 0))
+    return samples * (1 / scale), weights, scale
+
+
+def peak(values: Array) -> Array:
+    """About the largest modulus, or 1 if all are zero; a constant to differentiation."""
+    values = jax.lax.stop_gradient(values)
+    largest = jnp.maximum(jnp.abs(values.real), jnp.abs(values.imag)).max()
+    return jnp.where(largest > 0, largest, 1)

@@ -1,0 +1,58 @@
+"""Measures of reconstruction error. Each takes the image first and the reference second."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.operators._linear import as_inexact, squared_modulus
+from oedipus_jax.recon._inputs import peak
+
+_SSIM_WINDOW = 7
+
+
+def nrmse(image: ArrayLike, reference: ArrayLike) -> Array:
+    """‖image − reference‖ / ‖reference‖, of the complex difference. Traceable."""
+    _check(image, reference)
+    return _nrmse(as_inexact(image), as_inexact(reference))
+
+
+def psnr(image: ArrayLike, reference: ArrayLike) -> Array:
+    """The reference's peak over the RMS difference of the magnitudes, in decibels. Traceable."""
+    _check(image, reference)
+    image, reference = jnp.abs(as_inexact(image)), jnp.abs(as_inexact(reference))
+    return -10 * jnp.log10(jnp.mean(((image - reference) / reference.max()) ** 2))
+
+
+def ssim(image: ArrayLike, reference: ArrayLike) -> float:
+    """scikit-image's structural similarity of the magnitudes, as in fastMRI. Not for `jit`."""
+    from skimage.metrics import structural_similarity  # Slow to import, and seldom needed.
+
+    _check(image, reference)
+    image, reference = (np.abs(np.asarray(values, complex)) for values in (image, reference))
+    if reference.ndim != 2 or min(reference.shape) < 3:
+        raise InputError(f"SSIM needs one image of at least 3x3, not shape {reference.shape}.")
+    window = min(_SSIM_WINDOW, (min(reference.shape) - 1) | 1)
+    top = reference.max()
+    return float(structural_similarity(image / top, reference / top, win_size=window, data_range=1))
+
+
+@jax.jit
+def _nrmse(image: Array, reference: Array) -> Array:
+    unit = 1 / peak(reference)
+    error = squared_modulus((image - reference) * unit).sum()
+    return jnp.sqrt(error / squared_modulus(reference * unit).sum())
+
+
+def _check(image: ArrayLike, reference: ArrayLike) -> None:
+    if np.shape(image) != np.shape(reference):
+        raise InputError(
+            f"The image has shape {np.shape(image)} but the reference {np.shape(reference)}. "
+            "Compare images on the same grid."
+        )
+    if not isinstance(reference, jax.core.Tracer):
+        values = np.asarray(reference)
+        if not (values.any() and np.isfinite(values).all()):
+            raise InputError("The reference is all zero or not finite. Give a real image.")

@@ -1,0 +1,85 @@
+"""Penalties of the form ‖Ψx‖₁."""
+
+from typing import Literal, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.operators import Identity, Transform, UndecimatedHaar, Wavelet, pytree, static
+from oedipus_jax.operators._linear import adjoint_of, squared_modulus
+
+
+class Penalty(Protocol):
+    """The sum of `sqrt(energy(analyze(x)))`, as a pytree."""
+
+    def analyze(self, image: Array) -> Array:
+        """Ψ x, complex-linear in x."""
+
+    def adjoint(self, coefficients: Array, image_shape: tuple[int, ...]) -> Array:
+        """Ψᴴ c."""
+
+    def energy(self, coefficients: Array) -> Array:
+        """|c|², summed (keeping the axis) over any coefficients that are penalised jointly."""
+
+
+PenaltyLike = Penalty | Literal["wavelet", "tv", "none"] | str
+
+
+@pytree
+class Sparsity:
+    """The ℓ1 norm of the coefficients of any transform."""
+
+    transform: Transform
+
+    @property
+    def is_isometry(self) -> bool:
+        """Whether ΨᴴΨ = I is known, which saves the solver two transforms a step."""
+        return isinstance(self.transform, Wavelet | Identity | UndecimatedHaar)
+
+    def analyze(self, image: Array) -> Array:
+        return self.transform.analyze(image)
+
+    def adjoint(self, coefficients: Array, image_shape: tuple[int, ...]) -> Array:
+        if self.is_isometry:
+            return self.transform.synthesize(coefficients)
+        return adjoint_of(self.transform.analyze, image_shape)(coefficients)
+
+    def energy(self, coefficients: Array) -> Array:
+        return squared_modulus(coefficients)
+
+
+@pytree
+class TotalVariation:
+    """The ℓ1 norm of periodic finite differences; `isotropic` takes each pixel's two jointly."""
+
+    isotropic: bool = static(default=True)
+
+    def analyze(self, image: Array) -> Array:
+        return jnp.stack([jnp.roll(image, -1, axis) - image for axis in (0, 1)])
+
+    def adjoint(self, coefficients: Array, image_shape: tuple[int, ...]) -> Array:
+        down, right = coefficients
+        return jnp.roll(down, 1, 0) - down + jnp.roll(right, 1, 1) - right
+
+    def energy(self, coefficients: Array) -> Array:
+        energy = squared_modulus(coefficients)
+        return energy[:1] + energy[1:] if self.isotropic else energy
+
+
+def resolve_penalty(penalty: PenaltyLike) -> Penalty | None:
+    """The penalty that a name stands for; None for plain least squares."""
+    if not isinstance(penalty, str):
+        if not all(hasattr(penalty, name) for name in ("analyze", "adjoint", "energy")):
+            raise InputError(
+                f"A {type(penalty).__name__} is not a penalty. "
+                "Give 'wavelet', 'tv', 'none' or Sparsity(transform)."
+            )
+        return penalty
+    if penalty == "wavelet":
+        return Sparsity(Wavelet())
+    if penalty == "tv":
+        return TotalVariation()
+    if penalty == "none":
+        return None
+    raise InputError(f"Unknown penalty {penalty!r}. Choose 'wavelet', 'tv' or 'none'.")

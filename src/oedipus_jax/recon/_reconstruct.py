@@ -1,0 +1,150 @@
+"""Regularised SENSE reconstruction, differentiable through its optimality condition."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.operators import Encoding, fixed_gram, pytree
+from oedipus_jax.operators._linear import inner, ratio, squared_modulus
+from oedipus_jax.recon._implicit import least_squares, minimise
+from oedipus_jax.recon._inputs import check_measurements, check_nonnegative, normalise, peak
+from oedipus_jax.recon._lam import choose_lam
+from oedipus_jax.recon._penalties import Penalty, PenaltyLike, resolve_penalty
+from oedipus_jax.recon._solvers import Problem
+
+
+@pytree
+class Reconstruction:
+    """An image, and a report on how the solver ended.
+
+    Attributes:
+        image: (row, column), in the precision of the samples.
+        lam: the weight of the penalty that was used.
+        objective: Σ w|Ax − d|² + λ‖Ψx‖₁ at `image`.
+        relative_change: the last iteration's step over the image's norm; without a penalty,
+            the relative residual of the normal equations.
+        iterations: how many were run, those of the warm start included.
+        converged: whether `relative_change` met the tolerance and the objective is finite.
+    """
+
+    image: Array
+    lam: Array
+    objective: Array
+    relative_change: Array
+    iterations: Array
+    converged: Array
+
+
+def reconstruct(
+    encoding: Encoding,
+    samples: ArrayLike,
+    weights: ArrayLike,
+    *,
+    penalty: PenaltyLike = "wavelet",
+    lam: ArrayLike | None = None,
+    noise_std: ArrayLike | None = None,
+    iterations: int = 200,
+    tolerance: float = 2e-4,
+    warm_start: bool = True,
+) -> Reconstruction:
+    """Minimise Σ w|Ax − d|² + λ‖Ψx‖₁ by iteratively reweighted least squares.
+
+    The image is differentiable in the weights, λ, the samples and the encoding's arrays, at the
+    cost of one linear solve and with memory that does not depend on `iterations`.
+
+    Args:
+        encoding: the measurement model A.
+        samples: d, of shape (coil, *encoding.sample_shape). Those of zero weight are ignored.
+        weights: w, a boolean mask or real weights of shape `encoding.sample_shape`.
+        penalty: "wavelet", "tv", a `Penalty`, or "none" for plain SENSE by conjugate gradients.
+        lam: λ in the data's own units; `default_lam` if None.
+        noise_std: the noise of one complex sample, for the default λ.
+        iterations: the limit for each of the warm start and IRLS.
+        tolerance: stop when an iteration changes the image by less than this fraction.
+        warm_start: start IRLS from an ADMM estimate. Without it IRLS starts from the
+            zero-filled image and takes many times as long to reach the same minimiser.
+    """
+    check_measurements(encoding, samples, weights)
+    for name, value in (("lam", lam), ("noise_std", noise_std), ("tolerance", tolerance)):
+        if np.ndim(value) != 0:  # type: ignore[arg-type]
+            raise InputError(f"{name} must be one number. Use jax.vmap to try several.")
+        check_nonnegative(name, value)
+    if isinstance(iterations, int) and iterations < 1:
+        raise InputError(f"iterations is {iterations}. Give 1 or more.")
+    resolved = resolve_penalty(penalty)
+    samples, weights = jnp.asarray(samples), jnp.asarray(weights)
+    if lam is None:
+        lam = choose_lam(encoding, samples, weights, resolved, noise_std)
+    elif resolved is None and not isinstance(lam, jax.core.Tracer) and lam != 0:
+        raise InputError("The penalty 'none' takes no lam. Leave it out, or choose a penalty.")
+    # One dtype for every way of giving a mask or λ, so that they share a compilation.
+    real = jnp.finfo(jnp.result_type(samples.dtype, 1.0)).dtype
+    weights, lam = jnp.asarray(weights, real), jnp.asarray(lam, real)
+    return _reconstruct(
+        encoding, samples, weights, resolved, lam, iterations, tolerance, warm_start
+    )
+
+
+def zero_filled(encoding: Encoding, samples: ArrayLike, weights: ArrayLike) -> Array:
+    """Aᴴ diag(w) d: the coil-combined image with unmeasured samples left at zero.
+
+    It has the image's scale if the maps' squares sum to one and, off the Cartesian grid, if the
+    weights compensate for the sampling density.
+    """
+    check_measurements(encoding, samples, weights)
+    return _zero_filled(encoding, jnp.asarray(samples), jnp.asarray(weights))
+
+
+@jax.jit
+def _zero_filled(encoding: Encoding, samples: Array, weights: Array) -> Array:
+    samples, weights, scale = normalise(encoding, samples, weights)
+    return scale * encoding.adjoint(samples * weights[None])
+
+
+@functools.partial(jax.jit, static_argnames="warm_start")
+def _reconstruct(
+    encoding: Encoding,
+    samples: Array,
+    weights: Array,
+    penalty: Penalty | None,
+    lam: Array,
+    iterations: Array,
+    tolerance: Array,
+    warm_start: bool,
+) -> Reconstruction:
+    samples, weights, scale = normalise(encoding, samples, weights)
+    target = encoding.adjoint(samples * weights[None])
+    target_scale = peak(target)
+    target = target * (1 / target_scale)
+    raw_gram = fixed_gram(encoding, weights)
+    gain = ratio(inner(target, raw_gram(target)), inner(target, target))
+    gain = jnp.where(gain > 0, gain, 1)
+    gram = Partial(_scaled, raw_gram, 1 / gain)
+    if penalty is None:
+        unit_image, (change, count) = least_squares(gram, target, iterations, tolerance)
+    else:
+        problem = Problem(gram, target, penalty, lam / scale / target_scale)
+        unit_image, (change, count) = minimise(warm_start, problem, iterations, tolerance)
+
+    image = unit_image * (target_scale / gain)
+    misfit = jnp.sum(weights[None] * squared_modulus(encoding.forward(image) - samples))
+    objective = scale * misfit
+    if penalty is not None:
+        energy = penalty.energy(penalty.analyze(unit_image))
+        norm = jnp.sum(jnp.sqrt(jnp.maximum(energy, jnp.finfo(energy.dtype).tiny)))
+        objective += lam * norm * (target_scale / gain)
+    change = jax.lax.stop_gradient(change)
+    converged = (change <= tolerance) & jnp.isfinite(objective)
+    return Reconstruction(
+        scale * image, lam, scale * objective, change, count.astype(jnp.int32), converged
+    )
+
+
+def _scaled(operator: Partial, factor: Array, image: Array) -> Array:
+    return operator(image) * factor

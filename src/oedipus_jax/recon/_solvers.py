@@ -1,0 +1,155 @@
+"""Minimising xᴴGx − 2 Re xᴴb + λ‖Ψx‖₁: half-quadratic IRLS and its warm start."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from oedipus_jax.operators import pytree
+from oedipus_jax.operators._linear import inner, ratio
+from oedipus_jax.recon._cg import Operator, circulant_inverse, conjugate_gradients, probed_spectrum
+from oedipus_jax.recon._penalties import Penalty
+
+# The corner of |c| is rounded over this fraction of the soft threshold λ/2.
+_CORNER = 0.005
+_IRLS_CG_STEPS = 8
+_SPLIT_CG_STEPS = 3
+_SPLIT_CG_TOLERANCE = 0.1
+_RELAXATION = 1.8
+# ADMM is quickest when it shrinks by about this fraction of the coefficients' RMS.
+_THRESHOLD = 0.25
+
+
+class Progress(NamedTuple):
+    """An image, how far the last iteration moved it, and the iterations so far."""
+
+    image: Array
+    change: Array
+    count: Array
+
+
+@pytree
+class Problem:
+    """The normal equations, scaled so that G and b are of order one.
+
+    The corner of |c| is rounded below `corner` (Huber's function), which bounds IRLS's weights
+    and gives the minimiser a derivative.
+    """
+
+    gram: Operator
+    target: Array
+    penalty: Penalty
+    lam: Array
+
+    @property
+    def corner(self) -> Array:
+        return jnp.maximum(_CORNER * self.lam / 2, 1e-12)
+
+    def magnitude(self, coefficients: Array) -> Array:
+        return jnp.sqrt(jnp.maximum(self.penalty.energy(coefficients), self.corner**2))
+
+    def adjoint(self, coefficients: Array) -> Array:
+        return self.penalty.adjoint(coefficients, self.target.shape)
+
+    def penalty_gram(self, image: Array) -> Array:
+        """Ψᴴ Ψ x."""
+        if getattr(self.penalty, "is_isometry", False):
+            return image
+        return self.adjoint(self.penalty.analyze(image))
+
+    def reweigh(self, image: Array) -> Array:
+        """The weights of the quadratic that touches the penalty at `image` from above."""
+        return self.lam / 2 / self.magnitude(self.penalty.analyze(image))
+
+    def majorizer(self, weights: Array) -> Operator:
+        return lambda image: self.gram(image) + self.adjoint(weights * self.penalty.analyze(image))
+
+    def gradient(self, image: Array) -> Array:
+        """Half the objective's gradient, which vanishes at the minimiser."""
+        return self.majorizer(self.reweigh(image))(image) - self.target
+
+    def preconditioner(self, weights: Array) -> Operator:
+        """Jacobi's, in the basis where the weights are diagonal if there is one."""
+        level = ratio(inner(self.target, self.gram(self.target)), inner(self.target, self.target))
+        level = jnp.where(level > 0, level / 2, 1)
+        if getattr(self.penalty, "is_isometry", False):
+            return lambda image: self.adjoint(self.penalty.analyze(image) / (level + weights))
+        if weights.shape[-2:] != self.target.shape:
+            return lambda image: image
+        # A difference involves a pixel and the next, so each pixel feels the weights before it.
+        local = weights.reshape(-1, *self.target.shape).mean(0)
+        diagonal = level + 2 * local + jnp.roll(local, 1, 0) + jnp.roll(local, 1, 1)
+        return lambda image: image / diagonal
+
+
+def irls(problem: Problem, start: Array, iterations: Array, tolerance: Array) -> Progress:
+    """Reweigh, take a few conjugate-gradient steps, and repeat. The objective never rises."""
+
+    def step(state: Progress) -> Progress:
+        weights = problem.reweigh(state.image)
+        operator = problem.majorizer(weights)
+        residual = problem.target - operator(state.image)
+        update, _, _ = conjugate_gradients(
+            operator, residual, problem.preconditioner(weights), _IRLS_CG_STEPS, 0.0
+        )
+        return _advance(state, update)
+
+    return jax.lax.while_loop(
+        lambda state: _unfinished(state, iterations, tolerance), step, _begin(start)
+    )
+
+
+def split_start(problem: Problem, iterations: Array, tolerance: Array) -> Progress:
+    """Approach the minimiser by over-relaxed ADMM, with one preconditioned step per solve.
+
+    IRLS is slow to move a coefficient away from zero, and its weights spoil any Fourier
+    preconditioner. Splitting Ψx off leaves the fixed matrix G + ρΨᴴΨ, which is nearly circulant.
+    """
+    target, penalty = problem.target, problem.penalty
+    data_spectrum = probed_spectrum(problem.gram, target)
+    penalty_spectrum = _impulse_spectrum(problem.penalty_gram, target)
+    size = jnp.sqrt(inner(target, target) / target.size * penalty_spectrum.mean())
+    rho = jnp.clip(ratio(problem.lam / 2, _THRESHOLD * size), 1e-5, 1e2)
+    threshold = problem.lam / 2 / rho
+    precondition = circulant_inverse(data_spectrum + rho * penalty_spectrum)
+    least_kept = problem.corner / (problem.corner + threshold)
+
+    def operator(image: Array) -> Array:
+        return problem.gram(image) + rho * problem.penalty_gram(image)
+
+    def step(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
+        state, applied, point = carry  # applied = (G + ρΨᴴΨ) x; point = split + scaled dual.
+        split = point * jnp.maximum(1 - threshold / problem.magnitude(point), least_kept)
+        residual = target + rho * problem.adjoint(2 * split - point) - applied
+        update, left, _ = conjugate_gradients(
+            operator, residual, precondition, _SPLIT_CG_STEPS, _SPLIT_CG_TOLERANCE
+        )
+        state = _advance(state, update)
+        point = point + _RELAXATION * (penalty.analyze(state.image) - split)
+        return state, applied + residual - left, point
+
+    zero = jnp.zeros_like(target)
+    return jax.lax.while_loop(
+        lambda carry: _unfinished(carry[0], iterations, tolerance),
+        step,
+        (_begin(zero), zero, penalty.analyze(zero)),
+    )[0]
+
+
+def _impulse_spectrum(operator: Operator, image: Array) -> Array:
+    return jnp.abs(jnp.fft.fft2(operator(jnp.zeros_like(image).at[0, 0].set(1))))
+
+
+def _begin(image: Array) -> Progress:
+    return Progress(image, jnp.full((), jnp.inf, image.real.dtype), jnp.int32(0))
+
+
+def _advance(state: Progress, update: Array) -> Progress:
+    image = state.image + update
+    change = jnp.sqrt(ratio(inner(update, update), inner(image, image)))
+    return Progress(image, change, state.count + 1)
+
+
+def _unfinished(state: Progress, iterations: Array, tolerance: Array) -> Array:
+    return (state.count < iterations) & (state.change > tolerance)

@@ -1,0 +1,17 @@
+"""The usual sampling patterns, at exact counts. Each returns one boolean per candidate group."""
+
+from oedipus_jax.search.baselines._fastmri import fastmri_equispaced, fastmri_random
+from oedipus_jax.search.baselines._poisson import EXPONENTS, poisson_disc
+from oedipus_jax.search.baselines._spread import spread
+from oedipus_jax.search.baselines._uniform import Lattice, lattices, uniform
+
+__all__ = [
+    "EXPONENTS",
+    "Lattice",
+    "fastmri_equispaced",
+    "fastmri_random",
+    "lattices",
+    "poisson_disc",
+    "spread",
+    "uniform",
+]

@@ -1,0 +1,51 @@
+"""The line masks of the fastMRI benchmark, held to an exact count."""
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds import Candidates
+from oedipus_jax.search.baselines._budget import forced_and_free, generator, innermost
+
+# fastMRI keeps 8% of the lines as its centre at R=4 and 4% at R=8: 32% of the budget in both.
+_CENTRE_SHARE = 0.32
+
+
+def fastmri_random(
+    candidates: Candidates, count: int, centre_fraction: float | None = None, seed: int = 0
+) -> np.ndarray:
+    """A full centre (by default 0.32 / R of the lines), and the other lines drawn at random."""
+    chosen, others = _centre_and_others(candidates, count, centre_fraction)
+    chosen[generator(seed).choice(others, count - chosen.sum(), replace=False)] = True
+    return chosen
+
+
+def fastmri_equispaced(
+    candidates: Candidates, count: int, centre_fraction: float | None = None, seed: int = 0
+) -> np.ndarray:
+    """A full centre (by default 0.32 / R of the lines), and a comb at a random offset."""
+    chosen, others = _centre_and_others(candidates, count, centre_fraction)
+    missing = count - chosen.sum()
+    offset = generator(seed).integers(max(len(others), 1))
+    chosen[others[(np.arange(missing) * len(others) + offset) // max(missing, 1)]] = True
+    return chosen
+
+
+def _centre_and_others(
+    candidates: Candidates, count: int, centre_fraction: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    if candidates.kind != "lines":
+        raise InputError("fastMRI's masks are patterns of lines. Use --mode lines and no period.")
+    forced, free = forced_and_free(candidates, count)
+    allowed = forced | free
+    if centre_fraction is None:
+        size = max(1, round(_CENTRE_SHARE * count))
+    elif 0 <= centre_fraction <= 1 and round(centre_fraction * allowed.sum()) <= count:
+        size = round(centre_fraction * allowed.sum())
+    else:
+        raise InputError(
+            f"A centre fraction of {centre_fraction:g} does not fit a budget of {count} of "
+            f"{allowed.sum()} lines. Give one from 0 to 1 / R."
+        )
+    centre = free & innermost(candidates, allowed, size)
+    chosen = forced | innermost(candidates, centre, count - forced.sum())
+    return chosen, np.flatnonzero(free & ~chosen)

@@ -1,0 +1,36 @@
+"""Poisson-disc patterns of uniform or variable density."""
+
+import math
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds import Candidates
+from oedipus_jax.search.baselines._budget import forced_and_free, generator, innermost, radii
+from oedipus_jax.search.baselines._spread import scatter
+
+EXPONENTS = (0.4, 0.8, 1.2, 1.7, 2.4, 3.5, 6.0)
+"""Exponents to tune `poisson_disc` over, from a mild fall in density to nearly low-pass."""
+
+
+def poisson_disc(
+    candidates: Candidates, count: int, exponent: float = 0.0, seed: int = 0
+) -> np.ndarray:
+    """Random groups that keep their distance, with density min(1, c / radius**exponent).
+
+    Exponent 0 is the uniform disc, whose only full centre is the forced one. Any other keeps the
+    3x3 points or 3 lines at the centre too, up to a quarter of the count.
+
+    A stratified draw of exactly `count` groups replaces dart throwing and its search for a
+    radius. Points then repel each other until the pattern is blue noise.
+    """
+    kept, free = forced_and_free(candidates, count)
+    if not (math.isfinite(exponent) and 0 <= exponent <= 1000):
+        raise InputError(f"The density exponent is {exponent}. Give 0 (uniform) to 1000.")
+    if exponent > 0:
+        size = min(9 if candidates.kind == "points" else 3, max(1, count // 4))
+        centre = free & innermost(candidates, kept | free, size)
+        kept = kept | innermost(candidates, centre, count - kept.sum())
+        free = free & ~kept
+    radius = np.maximum(radii(candidates)[free], 1 / max(candidates.shape))
+    return scatter(candidates, kept, free, -exponent * np.log(radius), count, generator(seed))

@@ -1,0 +1,73 @@
+"""Rounding probabilities to a well-spread choice of an exact count."""
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds import Candidates
+from oedipus_jax.search.baselines._budget import forced_and_free, generator, probabilities
+from oedipus_jax.search.baselines._halftone import hilbert_order, relax
+
+_ROUNDING = 1e-6
+
+
+def spread(candidates: Candidates, density: ArrayLike, count: int) -> np.ndarray:
+    """Choose exactly `count` groups whose local density follows `density`, without randomness.
+
+    Points become blue noise; lines and other groups are sampled systematically, in order.
+
+    Args:
+        candidates: forced groups are kept and excluded ones are not, whatever their density.
+        density: (L,) probabilities. A group at 1 is always kept and one at 0 never; the others
+            are rescaled to fill the count.
+        count: how many groups to keep, forced ones included.
+    """
+    forced, free = forced_and_free(candidates, count)
+    values = np.asarray(density)
+    if values.shape != free.shape or np.iscomplexobj(values):
+        raise InputError(f"The density has shape {values.shape}. Give {len(free)} real values.")
+    values = values.astype(float)
+    if not ((values >= -_ROUNDING) & (values <= 1 + _ROUNDING)).all():
+        raise InputError("The density holds NaN or values outside [0, 1]. Give probabilities.")
+    kept = forced | (free & (values >= 1))
+    free = free & ~kept & (values > 0)
+    if not kept.sum() <= count <= kept.sum() + free.sum():
+        raise InputError(
+            f"Cannot keep {count} {candidates.kind}: {kept.sum()} are certain and "
+            f"{kept.sum() + free.sum()} possible. Scale the density to sum to the count."
+        )
+    # Points start from a fixed jitter, which hides the turns of the curve they are drawn along.
+    jitter = generator(0) if candidates.kind == "points" else None
+    return scatter(candidates, kept, free, np.log(values[free]), count, jitter)
+
+
+def scatter(
+    candidates: Candidates,
+    kept: np.ndarray,
+    free: np.ndarray,
+    log_density: np.ndarray,
+    count: int,
+    jitter: np.random.Generator | None,
+) -> np.ndarray:
+    """Add groups of `free`, each with its `log_density`, to `kept` until there are `count`."""
+    density = kept.astype(float)
+    density[free] = probabilities(log_density, count - kept.sum())
+    chosen = density >= 1
+    free = free & ~chosen
+    points = candidates.kind == "points"
+    order = hilbert_order(candidates.shape) if points else np.arange(len(free))
+    order = order[free[order]]
+    missing = count - chosen.sum()
+    offsets = np.full(missing, 0.5) if jitter is None else jitter.uniform(0.15, 0.85, missing)
+    chosen[order[systematic(density[order], offsets)]] = True
+    if points:
+        chosen = relax(*(a.reshape(candidates.shape) for a in (chosen, density, free))).ravel()
+    return chosen
+
+
+def systematic(density: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Distinct indices: one from each unit of cumulative density, at its offset in [0, 1)."""
+    rank = np.arange(len(offsets))
+    indices = np.searchsorted(np.cumsum(density), rank + offsets + 1e-9)
+    # Two draws can land in a group that straddles two units: push the second one along.
+    return np.minimum(np.maximum.accumulate(indices - rank), len(density) - len(rank)) + rank

@@ -1,0 +1,82 @@
+"""Equispaced lines and CAIPI lattices."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds import Candidates
+from oedipus_jax.search.baselines._budget import forced_and_free, innermost, radii
+from oedipus_jax.search.baselines._spread import spread
+
+
+class Lattice(NamedTuple):
+    """Every `column_step`-th point of every `row_step`-th row, moved by `shift` from row to row."""
+
+    row_step: int
+    column_step: int
+    shift: int = 0
+
+
+def lattices(acceleration: float) -> tuple[Lattice, ...]:
+    """Every CAIPI lattice of an acceleration (rounded up), the most widely spaced first."""
+    if not 1 <= acceleration <= 2**20:
+        raise InputError(f"The acceleration is {acceleration:g}. Give an R from 1 to {2**20}.")
+    area = math.ceil(acceleration)
+    steps = [(rows, area // rows) for rows in range(1, area + 1) if area % rows == 0]
+    found = [Lattice(rows, columns, shift) for rows, columns in steps for shift in range(columns)]
+    return tuple(sorted(found, key=lambda lattice: (-_squared_spacing(lattice), lattice)))
+
+
+def _squared_spacing(lattice: Lattice) -> int:
+    """The squared length of the shortest lattice vector, by Gauss's reduction."""
+    short, long = complex(lattice.row_step, lattice.shift), complex(0, lattice.column_step)
+    while abs(long := long - round((long / short).real) * short) < abs(short):
+        short, long = long, short
+    return round(abs(short) ** 2)
+
+
+def uniform(candidates: Candidates, count: int, lattice: Lattice | None = None) -> np.ndarray:
+    """Equispaced lines, or a CAIPI lattice of points, through the centre of k-space.
+
+    Lines outside the forced centre take a fractional spacing where no whole one fits. Points take
+    `lattice`, by default the first of `lattices(R)`. Its outermost points pay for a forced
+    centre, and a shortfall (as at a fractional R) is spread evenly between its points.
+    """
+    forced, free = forced_and_free(candidates, count)
+    if candidates.kind != "points":
+        if lattice is not None:
+            raise InputError(f"A lattice is a pattern of points, not of {candidates.kind}.")
+        return _equispaced(candidates, forced, free, count)
+    if lattice is None:
+        # The lowest whole R whose budget, floor(L / R), is within the count.
+        lattice = lattices(int((forced | free).sum()) // (count + 1) + 1)[0]
+    row_step, column_step, shift = lattice
+    if min(row_step, column_step) < 1:
+        raise InputError(f"{lattice} has a step below 1. Choose one of lattices(R).")
+    rows, columns = candidates.shape
+    row, column = np.ogrid[-(rows // 2) : (rows + 1) // 2, -(columns // 2) : (columns + 1) // 2]
+    on_lattice = (row % row_step == 0) & ((column - row // row_step * shift) % column_step == 0)
+    chosen = forced | innermost(candidates, free & on_lattice.ravel(), count - forced.sum())
+    if chosen.sum() == count:
+        return chosen
+    return spread(candidates, np.where(chosen, 1.0, 0.5), count)
+
+
+def _equispaced(
+    candidates: Candidates, forced: np.ndarray, free: np.ndarray, count: int
+) -> np.ndarray:
+    chosen, indices, missing = forced.copy(), np.flatnonzero(free), count - forced.sum()
+    if missing == 0:
+        return chosen
+    spacing = len(indices) / missing
+    if len(indices) // math.floor(spacing) == missing and not forced.any():
+        spacing = math.floor(spacing)
+    centre = np.argmin(np.where(forced | free, radii(candidates), np.inf))
+    start = float(np.searchsorted(indices, centre))
+    if forced[centre]:  # The centre is taken, so leave half a gap on each side of it.
+        start += (spacing - 1) / 2
+    steps = np.arange(missing) - missing // 2
+    chosen[indices[np.floor(start + steps * spacing + 0.5).astype(int) % len(indices)]] = True
+    return chosen
