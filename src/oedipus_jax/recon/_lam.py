@@ -5,20 +5,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from oedipus_jax.operators import Encoding
-from oedipus_jax.operators._linear import matmul, ratio, squared_modulus
-from oedipus_jax.recon._cg import random_phases
+from oedipus_jax.operators import Encoding, fixed_gram
+from oedipus_jax.operators._linear import ratio, squared_modulus
+from oedipus_jax.recon._cg import conjugate_gradients, random_phases
 from oedipus_jax.recon._inputs import check_measurements, check_nonnegative, normalise, peak
 from oedipus_jax.recon._penalties import Penalty, PenaltyLike, TotalVariation, resolve_penalty
 
 # Aliasing and errors in the maps act like noise of this fraction of a typical sample.
-_MODEL_ERROR = 0.06
-# One channel cannot tell noise from signal, but its error depends little on λ.
-_SINGLE_CHANNEL_NOISE = 0.2
-# A combination this weak is a silent or duplicate channel, and holds no noise either.
-_SILENT = 1e-4
-_STRENGTH = 1.4
-_TV_STRENGTH = 0.7
+_MODEL_ERROR = 0.1
+# One channel cannot tell noise from signal; it has more aliasing, and depends little on λ.
+_SINGLE_CHANNEL_ERROR = 0.3
+_FIT_STEPS = 25
+# λ over the error, from a clean scan to pure noise. A Laplace prior's λ also grows faster than σ.
+_CLEAN_STRENGTH, _NOISY_STRENGTH = 0.35, 1.85
+# A pixel enters several differences, but only one coefficient's worth of an isometry.
+_TV_FACTOR = 0.55
 
 
 def default_lam(
@@ -32,7 +33,8 @@ def default_lam(
     """The λ that `reconstruct` uses when given none: a multiple of the error in Aᴴ diag(w) d.
 
     A sample's error is its noise together with a small fraction of a typical sample's size.
-    Without `noise_std`, the noise is judged from how little the coils' samples are correlated.
+    Without `noise_std`, the noise is judged from what a least-squares fit leaves unexplained.
+    The result is a constant to differentiation.
     """
     check_measurements(encoding, samples, weights)
     check_nonnegative("noise_std", noise_std)
@@ -48,6 +50,8 @@ def choose_lam(
     penalty: Penalty | None,
     noise_std: ArrayLike | None,
 ) -> Array:
+    frozen = jax.lax.stop_gradient((encoding, samples, weights, noise_std))
+    encoding, samples, weights, noise_std = frozen
     samples, weights, scale = normalise(encoding, samples, weights)
     if penalty is None:
         return jnp.zeros_like(scale)
@@ -56,22 +60,39 @@ def choose_lam(
     counted = ratio(counted, counted.sum())
     power = jnp.where(power > 0, power, 1)
     typical = jnp.exp(jnp.sum(counted * jnp.log(power)) / 2)
-    if noise_std is None:
-        noise = typical * _noise_share(samples * jax.lax.rsqrt(power)[None], counted)
-    else:
+    if noise_std is not None:
         noise = jnp.asarray(noise_std, scale.dtype) / scale
-    error = jnp.hypot(noise, _MODEL_ERROR * typical)
-    strength = _TV_STRENGTH if isinstance(penalty, TotalVariation) else _STRENGTH
+    elif len(samples) == 1:
+        noise = jnp.zeros_like(typical)
+    else:
+        noise = jnp.minimum(_residual_noise(encoding, samples, weights), typical)
+    error = jnp.hypot(
+        noise, (_MODEL_ERROR if len(samples) > 1 else _SINGLE_CHANNEL_ERROR) * typical
+    )
+    strength = _CLEAN_STRENGTH + (_NOISY_STRENGTH - _CLEAN_STRENGTH) * jnp.minimum(
+        error / typical, 1
+    )
+    if isinstance(penalty, TotalVariation):
+        strength *= _TV_FACTOR
     return strength * scale * error * _noise_gain(encoding, samples, weights)
 
 
-def _noise_share(directions: Array, weights: Array) -> Array:
-    """The weakest coil combination's share of the power: 1 for pure noise, near 0 for none."""
-    if len(directions) == 1:
-        return jnp.asarray(_SINGLE_CHANNEL_NOISE, weights.dtype)
-    flat = directions.reshape(len(directions), -1)
-    shares = jnp.linalg.eigvalsh(matmul(flat * weights.reshape(1, -1), flat.conj().T))
-    return jnp.where(shares > _SILENT, shares, shares[-1]).min()
+def _residual_noise(encoding: Encoding, samples: Array, weights: Array) -> Array:
+    """The misfit of a short least-squares fit to the samples, over that of one to unit noise."""
+    gram = fixed_gram(encoding, weights)
+
+    def misfit(values: Array) -> Array:
+        target = encoding.adjoint(values * weights[None])
+        unit = 1 / peak(target)
+        image, _, _ = conjugate_gradients(
+            lambda x: gram(x * unit) * unit, target * unit, lambda x: x, _FIT_STEPS, 0.0
+        )
+        return jnp.sum(weights[None] * squared_modulus(encoding.forward(image * unit) - values))
+
+    probe = random_phases(samples.shape, samples.dtype)
+    of_samples, of_noise = jax.lax.map(misfit, jnp.stack([samples, probe]))
+    # With no redundancy both fits are exact, and their rounding errors must not count.
+    return jnp.sqrt(ratio(of_samples, of_noise + 1e-3 * len(samples) * weights.sum()))
 
 
 def _noise_gain(encoding: Encoding, samples: Array, weights: Array) -> Array:
