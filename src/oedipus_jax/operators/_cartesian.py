@@ -1,18 +1,15 @@
 """SENSE encoding on a Cartesian grid."""
 
-from typing import Literal
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from oedipus_jax._errors import InputError
+from oedipus_jax.operators._coils import Voxel, check_voxel, checked_maps, from_coils, to_coils
 from oedipus_jax.operators._fourier import resize_centred
-from oedipus_jax.operators._linear import as_complex
+from oedipus_jax.operators._linear import as_complex, like
 from oedipus_jax.operators._pytree import pytree, static
-
-Voxel = Literal["dirac", "rect"]
 
 
 @pytree
@@ -32,29 +29,26 @@ class CartesianEncoding:
 
     def forward(self, image: Array) -> Array:
         spectrum = self._spectrum(image)
-        return spectrum * _like(self._sample_factor(), spectrum)
+        return spectrum * like(self._sample_factor(), spectrum)
 
     def adjoint(self, samples: Array) -> Array:
         samples = as_complex(samples)
-        return self._combine(samples * _like(self._sample_factor().conj(), samples))
+        return self._combine(samples * like(self._sample_factor().conj(), samples))
 
     def gram(self, image: Array, weights: Array) -> Array:
         """Aᴴ diag(w) A x. The samples' phase cancels, so it is never applied."""
         spectrum = self._spectrum(image)
         gain = weights * np.abs(self._sample_factor()) ** 2
-        return self._combine(spectrum * _like(gain, spectrum.real))
+        return self._combine(spectrum * like(gain, spectrum.real))
 
     def _spectrum(self, image: Array) -> Array:
-        image = as_complex(image)[..., None, :, :]
-        coil_images = image * _like(self._modulated_maps(), image)
+        coil_images = to_coils(image, self._modulated_maps())
         return jnp.fft.fft2(resize_centred(coil_images, self.sample_shape))
 
     def _combine(self, spectrum: Array) -> Array:
         coil_images = resize_centred(jnp.fft.ifft2(spectrum), self.image_shape)
-        maps = self._modulated_maps().conj() * (self.sample_shape[0] * self.sample_shape[1])
-        weighted = coil_images * _like(maps, coil_images)
-        # XLA fuses a sum of slices into one pass; its reduction over a leading axis is slower.
-        return sum((weighted[..., c, :, :] for c in range(1, len(maps))), weighted[..., 0, :, :])
+        size = self.sample_shape[0] * self.sample_shape[1]
+        return from_coils(coil_images, self._modulated_maps() * size)
 
     # Centring is done by phase ramps, which fuse with the products beside them; shifts copy.
     def _modulated_maps(self) -> Array:
@@ -62,7 +56,7 @@ class CartesianEncoding:
             np.exp(2j * np.pi * (np.arange(n) - n // 2) * (grid // 2) / grid) / np.sqrt(grid)
             for n, grid in zip(self.image_shape, self.sample_shape, strict=True)
         )
-        return self.maps * _like(np.outer(rows, columns), self.maps)
+        return self.maps * like(np.outer(rows, columns), self.maps)
 
     def _sample_factor(self) -> np.ndarray:
         factors = []
@@ -72,12 +66,6 @@ class CartesianEncoding:
                 factor = factor * np.sinc((np.arange(grid) - grid // 2) / grid)
             factors.append(factor)
         return np.outer(*factors)
-
-
-def _like(factor: ArrayLike, values: Array) -> Array:
-    """`factor` with the dtype and rank of `values`, so that data sets the precision."""
-    array = jnp.asarray(factor, values.dtype)
-    return array.reshape((1,) * (values.ndim - array.ndim) + array.shape)
 
 
 def cartesian_encoding(
@@ -95,21 +83,12 @@ def cartesian_encoding(
         grid: a k-space grid finer than the image's (a larger field of view, the same voxels).
         voxel: "rect" weights k-space by the sinc of a rectangular voxel.
     """
-    if maps is None:
-        if image_shape is None:
-            raise InputError("An encoding needs coil maps, or image_shape for one channel.")
-        maps = jnp.ones((1, *image_shape))
-    maps = as_complex(maps)
-    if maps.ndim != 3 or (image_shape is not None and maps.shape[1:] != tuple(image_shape)):
-        raise InputError(
-            f"Coil maps have shape {maps.shape}. Give (coil, row, column) on the image's grid."
-        )
+    maps = checked_maps(maps, image_shape)
     rows, columns = grid or maps.shape[1:]
     if rows < maps.shape[1] or columns < maps.shape[2]:
         raise InputError(
             f"The k-space grid {rows}x{columns} is coarser than the image "
             f"{maps.shape[1]}x{maps.shape[2]}. Give a grid at least as large, or crop the image."
         )
-    if voxel not in ("dirac", "rect"):
-        raise InputError(f"Unknown voxel {voxel!r}. Choose 'dirac' or 'rect'.")
+    check_voxel(voxel)
     return CartesianEncoding(maps, (rows, columns), voxel)

@@ -10,7 +10,7 @@ import pywt
 from jax import Array
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.operators._linear import matmul
+from oedipus_jax.operators._linear import as_inexact, matmul
 from oedipus_jax.operators._pytree import pytree, static
 
 
@@ -36,13 +36,13 @@ class Wavelet:
             raise InputError(f"A wavelet takes 1 to 16 levels, not {self.levels}.")
 
     def analyze(self, image: Array) -> Array:
-        values = _inexact(image)
+        values = as_inexact(image)
         for rows, columns in self._level_matrices(values.shape):
             values = _apply_to_corner(values, rows, columns)
         return values
 
     def synthesize(self, coefficients: Array) -> Array:
-        values = _inexact(coefficients)
+        values = as_inexact(coefficients)
         for rows, columns in reversed(self._level_matrices(values.shape)):
             values = _apply_to_corner(values, rows.T, columns.T)
         return values
@@ -55,11 +55,6 @@ class Wavelet:
 def level_matrices(name: str, length: int, levels: int) -> list[np.ndarray]:
     """Each level's orthogonal analysis matrix along one axis, finest first."""
     return [_analysis_matrix(name, -(-length // 2**level)) for level in range(levels)]
-
-
-def _inexact(values: Array) -> Array:
-    values = jnp.asarray(values)
-    return values.astype(jnp.result_type(values.dtype, 1.0))
 
 
 def _apply_to_corner(values: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
@@ -91,9 +86,13 @@ def _is_orthogonal(name: str) -> bool:
 @functools.cache
 def _impulse_responses(name: str) -> np.ndarray:
     """jaxwt's zero-padded responses to an impulse at 0 and at 1: (band, impulse, output)."""
-    with jax.ensure_compile_time_eval(), jax.enable_x64(), jax.numpy_rank_promotion("allow"):
-        impulses = jnp.eye(2, dtype=jnp.float64)
-        bands = jaxwt.wavedec(impulses, pywt.Wavelet(name), mode="zero", level=1)
+
+    def filter_impulses() -> list[Array]:
+        return jaxwt.wavedec(jnp.eye(2), pywt.Wavelet(name), mode="zero", level=1)
+
+    # Compiled ahead of time, it is one small program and runs at once even inside a trace.
+    with jax.enable_x64(), jax.numpy_rank_promotion("allow"):
+        bands = jax.jit(filter_impulses).lower().compile()()
     return np.stack([np.asarray(band).reshape(2, -1) for band in bands])
 
 

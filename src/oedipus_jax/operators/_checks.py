@@ -1,0 +1,75 @@
+"""Checks that a user's own operator keeps its protocol. Not for use under `jit`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.operators._protocols import Encoding, Transform
+
+
+def check_adjoint(encoding: Encoding, key: Array, *, tolerance: float | None = None) -> float:
+    """Test ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ on random complex vectors, and return the relative error.
+
+    Raises `InputError` if a shape is wrong or the error exceeds `tolerance`, which by default is
+    1e-9 in double precision and 1e-4 in single.
+    """
+    image_key, sample_key = jax.random.split(key)
+    image = _random(image_key, encoding.image_shape)
+    forward = encoding.forward(image)
+    if forward.ndim != 3 or forward.shape[1:] != tuple(encoding.sample_shape):
+        raise InputError(
+            f"forward gave shape {forward.shape}. Return (coil, *{encoding.sample_shape})."
+        )
+    samples = _random(sample_key, forward.shape)
+    back = encoding.adjoint(samples)
+    if back.shape != image.shape:
+        raise InputError(f"adjoint gave shape {back.shape}. Return {image.shape}.")
+    x, ax, y, ahy = (np.asarray(values, complex) for values in (image, forward, samples, back))
+    # With y of unit variance, ‖Ax‖ is the typical size of either inner product.
+    error = abs(np.vdot(ax, y) - np.vdot(x, ahy)) / (np.linalg.norm(ax) or 1)
+    fault = "adjoint is not the adjoint of forward", "Check its conjugation and scale."
+    return _require(error, tolerance, forward, *fault)
+
+
+def check_transform(
+    transform: Transform,
+    image_shape: tuple[int, int],
+    key: Array,
+    *,
+    tolerance: float | None = None,
+) -> float:
+    """Test that `analyze` is complex-linear and `synthesize` undoes it; return the worse error.
+
+    Raises `InputError` otherwise. `tolerance` is as in `check_adjoint`.
+    """
+    first, second = _random(key, (2, *image_shape))
+    coefficients = transform.analyze(first)
+    back = transform.synthesize(coefficients)
+    if back.shape != first.shape:
+        raise InputError(f"synthesize gave shape {back.shape}. Return {first.shape}.")
+    fault = "synthesize does not undo analyze", "Make it a left inverse."
+    inverse = _require(_distance(back, first), tolerance, back, *fault)
+    combined = coefficients + 2j * transform.analyze(second)
+    error = _distance(transform.analyze(first + 2j * second), combined)
+    fault = "analyze is not complex-linear", "Treat real and imaginary parts alike."
+    return max(inverse, _require(error, tolerance, back, *fault))
+
+
+def _random(key: Array, shape: tuple[int, ...]) -> Array:
+    return jax.random.normal(key, shape, jnp.result_type(complex))
+
+
+def _distance(values: Array, reference: Array) -> float:
+    return float(np.linalg.norm(values - reference) / np.linalg.norm(reference))
+
+
+def _require(
+    error: float, tolerance: float | None, result: Array, fault: str, remedy: str
+) -> float:
+    if tolerance is None:
+        tolerance = 1e-9 if jnp.finfo(result.dtype).bits == 64 else 1e-4
+    if not error <= tolerance:
+        raise InputError(f"{fault}: the error is {error:.1e}, over {tolerance:g}. {remedy}")
+    return float(error)

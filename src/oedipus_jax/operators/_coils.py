@@ -1,0 +1,45 @@
+"""What the Fourier encodings share: coil maps and the voxel's shape."""
+
+from typing import Literal
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.operators._linear import as_complex, like
+
+Voxel = Literal["dirac", "rect"]
+
+
+def checked_maps(maps: ArrayLike | None, image_shape: tuple[int, int] | None) -> Array:
+    """Complex maps (coil, row, column); None stands for one uniform channel."""
+    if maps is None:
+        if image_shape is None:
+            raise InputError("An encoding needs coil maps, or image_shape for one channel.")
+        maps = jnp.ones((1, *image_shape))
+    maps = as_complex(maps)
+    wrong_grid = image_shape is not None and maps.shape[1:] != tuple(image_shape)
+    if maps.ndim != 3 or maps.size == 0 or wrong_grid:
+        raise InputError(
+            f"Coil maps have shape {maps.shape}. Give (coil, row, column) on the image's grid."
+        )
+    return maps
+
+
+def check_voxel(voxel: str) -> None:
+    if voxel not in ("dirac", "rect"):
+        raise InputError(f"Unknown voxel {voxel!r}. Choose 'dirac' or 'rect'.")
+
+
+def to_coils(image: Array, maps: Array) -> Array:
+    """(..., row, column) to each coil's view, (..., coil, row, column)."""
+    image = as_complex(image)[..., None, :, :]
+    return image * like(maps, image)
+
+
+def from_coils(coil_images: Array, maps: Array) -> Array:
+    """The adjoint of `to_coils`."""
+    weighted = coil_images * like(maps.conj(), coil_images)
+    # XLA fuses a sum of slices into one pass; its reduction over a leading axis is slower.
+    return sum((weighted[..., c, :, :] for c in range(1, len(maps))), weighted[..., 0, :, :])

@@ -1,0 +1,53 @@
+"""A measurement model given as an explicit matrix."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.operators._linear import as_complex, matmul
+from oedipus_jax.operators._pytree import pytree, static
+
+
+@pytree
+class MatrixEncoding:
+    """L groups of c rows, acting on the flattened image. Build one with `matrix_encoding`.
+
+    Samples are (..., c, 1, L): a group's rows stand where coils do, on a grid of 1 by L points.
+    """
+
+    matrix: Array
+    image_shape: tuple[int, int] = static()
+
+    @property
+    def sample_shape(self) -> tuple[int, int]:
+        return 1, self.matrix.shape[-3]
+
+    def forward(self, image: Array) -> Array:
+        image = as_complex(image)
+        lead = image.shape[:-2]
+        flat = matmul(image.reshape(*lead, -1), self._rows(image).T)
+        return flat.reshape(*lead, len(self.matrix), 1, -1).swapaxes(-1, -3)
+
+    def adjoint(self, samples: Array) -> Array:
+        samples = as_complex(samples)
+        lead = samples.shape[:-3]
+        flat = matmul(samples.swapaxes(-1, -3).reshape(*lead, -1).conj(), self._rows(samples))
+        return flat.conj().reshape(*lead, *self.image_shape)
+
+    def _rows(self, values: Array) -> Array:
+        return jnp.asarray(self.matrix, values.dtype).reshape(-1, self.matrix.shape[-1])
+
+
+def matrix_encoding(matrix: ArrayLike, image_shape: tuple[int, int]) -> MatrixEncoding:
+    """An encoding from a (group, row, pixel) matrix, with pixels in row-major order."""
+    array = as_complex(matrix)
+    rows, columns = image_shape
+    if array.ndim != 3 or not array.size or array.shape[-1] != math.prod(image_shape):
+        raise InputError(
+            f"The matrix has shape {array.shape}. "
+            f"Give (group, row, {rows * columns}) for a {rows}x{columns} image."
+        )
+    return MatrixEncoding(array, (rows, columns))

@@ -1,0 +1,57 @@
+"""Radial and spiral trajectories, (2, readout, shot) in cycles per pixel."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.operators._linear import as_inexact
+
+
+def radial_trajectory(spokes: int, readout: int, angles: ArrayLike | None = None) -> Array:
+    """Spokes across k-space, each through the centre at sample `readout // 2`.
+
+    `angles` (spokes,) are in radians from the rows axis, and by default split π evenly. The
+    result is differentiable in them. A readout of twice the image's side oversamples twice.
+    """
+    _check_counts(spokes=spokes, readout=readout)
+    angles = jnp.arange(spokes) * (math.pi / spokes) if angles is None else as_inexact(angles)
+    if angles.shape != (spokes,):
+        raise InputError(f"The angles have shape {angles.shape}. Give one for each of {spokes}.")
+    radius = (jnp.arange(readout, dtype=angles.dtype) - readout // 2) / readout
+    return _polar(radius[:, None], angles[None])
+
+
+def golden_angles(spokes: int) -> Array:
+    """Steps of 111.25°, modulo π. Every run of consecutive spokes is nearly uniform."""
+    _check_counts(spokes=spokes)
+    return jnp.asarray([spoke * (math.sqrt(5) - 1) / 2 % 1 * math.pi for spoke in range(spokes)])
+
+
+def spiral_trajectory(interleaves: int, readout: int, turns: float) -> Array:
+    """Rotated Archimedean spirals from the centre to 0.5, at nearly constant speed.
+
+    All interleaves together meet Nyquist's limit for a side of 2 · turns · interleaves pixels.
+    Gradient and slew limits are not modelled.
+    """
+    _check_counts(interleaves=interleaves, readout=readout)
+    if not 0 < turns < math.inf:
+        raise InputError(f"A spiral of {turns} turns is not possible. Give a positive number.")
+    time = jnp.arange(readout)[:, None] / readout
+    # Arc length grows as progress² far out, but linearly within the first radian.
+    knee = 1 / (2 * math.pi * turns)
+    progress = jnp.sqrt(knee**2 + (1 + 2 * knee) * time) - knee
+    phase = turns * progress + jnp.arange(interleaves)[None] / interleaves
+    return _polar(progress / 2, 2 * math.pi * phase)
+
+
+def _polar(radius: Array, angle: Array) -> Array:
+    return jnp.stack([radius * jnp.cos(angle), radius * jnp.sin(angle)])
+
+
+def _check_counts(**counts: int) -> None:
+    for name, count in counts.items():
+        if count < 1:
+            raise InputError(f"{name} is {count}. Give 1 or more.")
