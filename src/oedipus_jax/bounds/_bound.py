@@ -1,0 +1,122 @@
+"""The bound of an ensemble, as a function of the sampling weights."""
+
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds._candidates import Candidates
+from oedipus_jax.bounds._criteria import AOptimal, Criterion, Rule, combine, infinite_if_nan
+from oedipus_jax.bounds._fisher import fisher_matrix
+from oedipus_jax.bounds._linalg import (
+    cholesky_factor,
+    hermitian_inverse,
+    invert_lower,
+    sum_indices,
+    take_rows,
+)
+from oedipus_jax.bounds._model import Model
+from oedipus_jax.operators import pytree, static
+from oedipus_jax.operators._linear import squared_modulus
+
+
+class Information(Protocol):
+    """A bound, or a cheaper stand-in for one, as the relaxed and lazy searches see it."""
+
+    @property
+    def candidates(self) -> Candidates: ...
+
+    @property
+    def rule(self) -> Rule: ...
+
+    def fisher(self, weights: Array) -> Array:
+        """Every member's Fisher matrix, or its diagonal blocks: (K, ..., S, S)."""
+
+    def values_of(self, fisher: Array) -> Array:
+        """(K,) values of such matrices; infinite where singular."""
+
+    def slopes_of(self, fisher: Array) -> tuple[Array, Array]:
+        """Those values, and their derivatives (K, L) in the weights."""
+
+
+@pytree
+class Bound:
+    """An error bound over K members. Build one with `oracle_bound` or `bayes_bound`.
+
+    Methods take one weight per candidate (L,), or a mask on the grid, and are differentiable
+    in the weights and in the encodings.
+    """
+
+    models: Model
+    candidates: Candidates
+    criterion: Criterion
+    rule: Rule = static(default="mean")
+
+    def value(self, weights: ArrayLike) -> Array:
+        """The criterion, averaged or maximised over the members; infinite if singular."""
+        return combine(self.values(weights), self.rule)
+
+    def values(self, weights: ArrayLike) -> Array:
+        """(K,) each member's criterion."""
+        return self.values_of(self.fisher(weights))
+
+    def fisher(self, weights: ArrayLike) -> Array:
+        """(K, S, S) Fisher matrices of the scaled unknowns (see `Model.scale`)."""
+        per_group = self.group_weights(weights)
+        return jax.vmap(lambda model: fisher_matrix(model, self.candidates, per_group))(self.models)
+
+    def variance_map(self, weights: ArrayLike) -> Array:
+        """(K, row, column) the bound on each pixel's variance; infinite if singular."""
+        return jax.vmap(pixel_variances)(self.fisher(weights), self.models)
+
+    def values_of(self, fisher: Array) -> Array:
+        """`values`, from Fisher matrices already at hand."""
+        return infinite_if_nan(jax.vmap(self.criterion.value)(fisher, self.models))
+
+    def slopes_of(self, fisher: Array) -> tuple[Array, Array]:
+        """`values_of`, and the derivatives (K, L) in the weights that gave `fisher`."""
+        values, slopes = jax.vmap(self._member_slopes)(fisher, self.models)
+        return infinite_if_nan(values), slopes
+
+    def group_weights(self, weights: ArrayLike) -> Array:
+        """(L,) real weights, from weights per candidate or on the grid."""
+        array = jnp.asarray(weights).astype(self.models.scale.dtype)
+        if array.shape == self.candidates.shape:
+            return self.candidates.group(array[None]).mean(0)
+        if array.shape != (len(self.candidates),):
+            raise InputError(
+                f"The weights have shape {array.shape}. Give {self.candidates.shape} for a mask, "
+                f"or ({len(self.candidates)},) for one weight per candidate."
+            )
+        return array
+
+    def _member_slopes(self, fisher: Array, model: Model) -> tuple[Array, Array]:
+        if isinstance(self.criterion, AOptimal) and model.roi is None:
+            # The slope is -tr Q_l: half the transforms that differentiating through F takes.
+            columns = hermitian_inverse(fisher).conj() * model.scale[:, None]
+
+            def energy(index: Array) -> Array:
+                return squared_modulus(model.measure(take_rows(columns, index)))
+
+            samples = sum_indices(energy, model.size, model.sample_count)
+            value = jnp.sum(jnp.diagonal(columns).real * model.scale)
+            return value, -self.candidates.group(samples).sum(0)
+        value, cotangent = jax.value_and_grad(self.criterion.value)(fisher, model)
+        _, pull_back = jax.vjp(  # F is affine in the weights, so any weights will do.
+            lambda weights: fisher_matrix(model, self.candidates, weights),
+            jnp.zeros(len(self.candidates), model.scale.dtype),
+        )
+        return value, pull_back(cotangent)[0]
+
+
+def pixel_variances(fisher: Array, model: Model) -> Array:
+    """The diagonal of the image's covariance, as an image."""
+    columns = invert_lower(cholesky_factor(fisher)).conj()
+
+    def energy(index: Array) -> Array:
+        return squared_modulus(model.image(take_rows(columns, index)))
+
+    return infinite_if_nan(sum_indices(energy, model.size, model.sample_count))

@@ -1,0 +1,91 @@
+"""The Fisher matrix of one model, and the rows of one candidate."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from oedipus_jax.bounds._candidates import Candidates
+from oedipus_jax.bounds._linalg import map_indices
+from oedipus_jax.bounds._model import Model
+from oedipus_jax.operators import CartesianEncoding, fft2c, weighted_gram
+from oedipus_jax.operators._linear import matmul
+
+
+def fisher_matrix(model: Model, candidates: Candidates, weights: Array) -> Array:
+    """F = diag(prior) + Σ w_l B_lᴴ B_l, as (S, S), for one weight per candidate."""
+    gram = _image_gram(model, candidates, weights.astype(model.scale.dtype))
+    elements = model.sample_count
+    if decouples_along_readout(model, candidates):
+        elements = math.prod(model.encoding.image_shape) // 2
+    columns = map_indices(
+        lambda index: model.image_adjoint(gram(model.image(model.unit(index)))),
+        model.size,
+        elements,
+    )
+    return columns.conj() + jnp.diag(model.prior)
+
+
+def group_rows(model: Model, candidates: Candidates, group: Array) -> Array:
+    """The columns of B_lᴴ, as (c, S), in the order of `Candidates.group`."""
+    encoding, positions = model.encoding, candidates.positions[group]
+    rows, columns = candidates.shape
+    coils = model.sample_count // (rows * columns)
+
+    def impulse(position: Array) -> Array:
+        grid = (jnp.arange(rows * columns) == position).astype(model.dtype)
+        return model.whiten(grid.reshape(1, rows, columns))
+
+    if isinstance(encoding, CartesianEncoding):  # One plane wave serves every coil.
+        uniform = dataclasses.replace(encoding, maps=jnp.ones_like(encoding.maps[:1]))
+
+        def coil_images(position: Array) -> Array:
+            return encoding.maps.conj() * uniform.adjoint(impulse(position))[None]
+    else:
+
+        def coil_images(position: Array) -> Array:
+            one_coil = jnp.eye(coils, dtype=model.dtype)[..., None, None]
+            return jax.vmap(encoding.adjoint)(one_coil * impulse(position)[None])
+
+    by_position = jax.lax.map(
+        lambda position: jax.vmap(model.image_adjoint)(coil_images(position)),
+        positions,
+        batch_size=math.gcd(len(positions), 8),
+    )
+    return by_position.swapaxes(0, 1).reshape(-1, model.size)
+
+
+def decouples_along_readout(model: Model, candidates: Candidates) -> bool:
+    """Whether AᴴA acts on each image row alone, as it does for whole Cartesian lines."""
+    encoding = model.encoding
+    return (
+        candidates.kind == "lines"
+        and isinstance(encoding, CartesianEncoding)
+        and encoding.voxel == "dirac"
+        and encoding.sample_shape == encoding.image_shape
+        and model.precision is None
+    )
+
+
+def line_projector(weights: Array) -> Array:
+    """Fᴴ diag(w) F along the phase-encoding axis, as a matrix."""
+    waves = fft2c(jnp.eye(len(weights), dtype=weights.dtype)[:, None, :])[:, 0]
+    return matmul(waves.conj() * weights[None], waves.T)
+
+
+def coil_coupling(maps: Array) -> Array:
+    """Σ_coil conj(s[x, y]) s[x, y'], as (x, y, y')."""
+    return matmul(maps.conj().transpose(1, 2, 0), maps.transpose(1, 0, 2))
+
+
+def _image_gram(model: Model, candidates: Candidates, weights: Array) -> Callable[[Array], Array]:
+    encoding = model.encoding
+    if decouples_along_readout(model, candidates) and isinstance(encoding, CartesianEncoding):
+        # One small matrix per image row replaces two FFTs per coil.
+        per_row = coil_coupling(encoding.maps) * line_projector(weights)[None]
+        return lambda image: matmul(per_row, image[..., None])[..., 0]
+    grid = model.sample_weights(candidates.to_mask(weights))
+    return lambda image: weighted_gram(encoding, image, grid)

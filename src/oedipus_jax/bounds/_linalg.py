@@ -1,0 +1,130 @@
+"""Dense complex linear algebra, arranged so that the time goes into real matrix products."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from oedipus_jax.operators._linear import matmul, squared_modulus
+
+_SMALLEST_SPLIT = 384
+
+
+def dagger(matrix: Array) -> Array:
+    """The conjugate transpose over the last two axes."""
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def gram_matrix(rows: Array) -> Array:
+    """Bᴴ B in three real products; XLA's complex product runs at about half their rate."""
+    real, imaginary = rows.real, rows.imag
+    cross = matmul(real.T, imaginary)
+    return jax.lax.complex(matmul(real.T, real) + matmul(imaginary.T, imaginary), cross - cross.T)
+
+
+def singular_below(dtype: Any) -> float:
+    """The relative Cholesky pivot under which too few digits are left to trust an inverse."""
+    return 1e-9 if jnp.finfo(dtype).bits == 64 else 1e-4
+
+
+def cholesky_factor(fisher: Array) -> Array:
+    """L with L Lᴴ = F, or all NaN if F is singular to working precision."""
+    lower = jnp.linalg.cholesky(fisher, symmetrize_input=False)
+    pivots = jnp.diagonal(lower).real ** 2
+    regular = jnp.all(pivots > singular_below(fisher.dtype) * jnp.diagonal(fisher).real)
+    return jnp.where(regular, lower, jnp.nan)
+
+
+def invert_lower(lower: Array) -> Array:
+    """L⁻¹ by halves, which skips most of the zeros that a plain solve would multiply."""
+    size = len(lower)
+    if size < _SMALLEST_SPLIT:
+        return solve_triangular(lower, jnp.eye(size, dtype=lower.dtype), lower=True)
+    half = size // 2
+    top, corner, bottom = lower[:half, :half], lower[half:, :half], lower[half:, half:]
+    corner = jax.lax.linalg.triangular_solve(top, corner, left_side=False, lower=True)
+    corner = -solve_triangular(bottom, corner, lower=True)
+    zeros = jnp.zeros((half, size - half), lower.dtype)
+    return jnp.block([[invert_lower(top), zeros], [corner, invert_lower(bottom)]])
+
+
+@jax.custom_jvp
+def hermitian_inverse(fisher: Array) -> Array:
+    """F⁻¹ for positive definite F."""
+    return gram_matrix(invert_lower(cholesky_factor(fisher)))
+
+
+@hermitian_inverse.defjvp
+def _hermitian_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = hermitian_inverse(*primals)
+    return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
+
+
+@jax.custom_jvp
+def trace_of_inverse(fisher: Array, root_weights: Array) -> Array:
+    """tr(diag(r²) F⁻¹), without forming the inverse."""
+    return jnp.sum(squared_modulus(invert_lower(cholesky_factor(fisher)) * root_weights[None]))
+
+
+@trace_of_inverse.defjvp
+def _trace_of_inverse_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (fisher, root_weights), (fisher_change, weight_change) = primals, tangents
+    inverse = hermitian_inverse(fisher)
+    variances = jnp.diagonal(inverse).real
+    slope = gram_matrix(root_weights[:, None] * inverse)
+    change = jnp.sum(2 * root_weights * weight_change * variances)
+    return jnp.sum(root_weights**2 * variances), change - jnp.sum(slope.conj() * fisher_change).real
+
+
+def _chunk_size(item_elements: int) -> int:
+    """How many items to process at once: a CPU wants them in cache, an accelerator wants many."""
+    elements = 2**17 if jax.default_backend() == "cpu" else 2**23
+    return max(1, min(256, elements // item_elements))
+
+
+def map_rows(function: Callable[[Array], Array], rows: Array, item_elements: int) -> Array:
+    """`vmap(function)(rows)`, in equal chunks whose workspace fits the cache."""
+    size = max(n for n in range(1, _chunk_size(item_elements) + 1) if len(rows) % n == 0)
+    if size == len(rows):
+        return jax.vmap(function)(rows)
+    return jax.lax.map(function, rows, batch_size=size)
+
+
+def _index_lanes(count: int, item_elements: int) -> Array:
+    """0..count-1 and a little more, as (lane, chunk, item).
+
+    XLA runs an FFT on one core, but independent loops side by side. A second lane also doubles
+    the code to compile, so small jobs get one.
+    """
+    lanes = 2 if count * item_elements > 2**24 else 1
+    chunks = -(-count // (lanes * _chunk_size(item_elements)))
+    size = -(-count // (lanes * chunks))
+    return jnp.arange(lanes * chunks * size).reshape(lanes, chunks, size)
+
+
+def map_indices(function: Callable[[Array], Array], count: int, item_elements: int) -> Array:
+    """Stack `function(i)` for i < count, holding one chunk's workspace, under `grad` too."""
+    chunk = jax.checkpoint(jax.vmap(function), prevent_cse=False)
+    lanes = [jax.lax.map(chunk, lane) for lane in _index_lanes(count, item_elements)]
+    return jnp.concatenate(lanes).reshape(-1, *lanes[0].shape[2:])[:count]
+
+
+def sum_indices(function: Callable[[Array], Array], count: int, item_elements: int) -> Array:
+    """Sum `function(i)` for i < count. It must give zero from `count` on."""
+    lanes = _index_lanes(count, item_elements)
+    zeros = jnp.zeros_like(jax.eval_shape(function, lanes[0, 0, 0]))
+
+    def add(total: Array, indices: Array) -> tuple[Array, None]:
+        return total + jax.vmap(function)(indices).sum(0), None
+
+    return sum((jax.lax.scan(add, zeros, lane)[0] for lane in lanes), zeros)
+
+
+def take_rows(matrix: Array, indices: Array) -> Array:
+    """Rows of a matrix, with zeros for indices past its end."""
+    return matrix.at[indices].get(mode="fill", fill_value=0)

@@ -1,0 +1,146 @@
+"""One member of an ensemble: the unknowns, how they are measured, and whose error counts."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.operators import Encoding, Transform, fft2c, pytree, static, weighted_gram
+from oedipus_jax.operators._linear import adjoint_of
+
+
+@pytree
+class Model:
+    """S unknowns v, the image Ψ† U (scale · v) that they make, and its measurement.
+
+    The Fisher matrix of v is diag(prior) + Bᴴ diag(w) B, with B = `measure`.
+
+    Attributes:
+        encoding: the measurement model.
+        transform: Ψ.
+        support: (S,) flat indices of the unknown coefficients.
+        scale: (S,) coefficient per unit of v. It keeps F near 1; zero marks padding.
+        prior: (S,) prior precision of v: 0 for the oracle bound, 1 for Bayes and for padding.
+        coefficient_shape: the shape of Ψ x.
+        precision: inverse noise variance on the sample grid, or None for 1.
+        roi: the weight of each pixel's error, or None to count the coefficients' errors.
+        band: with `roi`, the weight of each spatial frequency's error, or None for all.
+    """
+
+    encoding: Encoding
+    transform: Transform
+    support: Array
+    scale: Array
+    prior: Array
+    coefficient_shape: tuple[int, ...] = static()
+    precision: Array | None = None
+    roi: Array | None = None
+    band: Array | None = None
+
+    @property
+    def size(self) -> int:
+        """S, padding included."""
+        return self.support.shape[-1]
+
+    @property
+    def dtype(self) -> Any:
+        """The complex type that the model computes in."""
+        return jnp.result_type(self.scale.dtype, 1j)
+
+    @property
+    def sample_count(self) -> int:
+        """How many numbers a full measurement gives, over all coils."""
+        return math.prod(jax.eval_shape(self.measure, self.unit(0)).shape)
+
+    def unit(self, index: Array | int) -> Array:
+        """The unknowns of one atom; all zero if `index` is S or more."""
+        return (jnp.arange(self.size) == index).astype(self.dtype)
+
+    def image(self, unknowns: Array) -> Array:
+        """(S,) to (row, column)."""
+        flat = jnp.zeros(math.prod(self.coefficient_shape), self.dtype)
+        flat = flat.at[self.support].add(unknowns * self.scale)
+        return self.transform.synthesize(flat.reshape(self.coefficient_shape))
+
+    def image_adjoint(self, image: Array) -> Array:
+        """The adjoint of `image`."""
+        coefficients = adjoint_of(self.transform.synthesize, self.coefficient_shape)(image)
+        return coefficients.ravel()[self.support] * self.scale
+
+    def measure(self, unknowns: Array) -> Array:
+        """B v: samples (coil, row, column) at unit noise variance."""
+        return self.whiten(self.encoding.forward(self.image(unknowns)))
+
+    def whiten(self, samples: Array) -> Array:
+        """Scale samples (coil, row, column) to unit noise variance."""
+        return samples if self.precision is None else samples * jnp.sqrt(self.precision)[None]
+
+    def sample_weights(self, weights: Array) -> Array:
+        """Sampling weights times the noise precision."""
+        weights = weights.astype(self.scale.dtype)
+        return weights if self.precision is None else weights * self.precision
+
+    def gram(self, unknowns: Array, weights: Array) -> Array:
+        """Bᴴ diag(w) B v, for weights on the sample grid."""
+        image = weighted_gram(self.encoding, self.image(unknowns), self.sample_weights(weights))
+        return self.image_adjoint(image)
+
+    def error(self, unknowns: Array) -> Array:
+        """E v: the quantity whose variance an A-optimal design minimises."""
+        if self.roi is None:
+            return unknowns * self.scale
+        image = self.image(unknowns) * jnp.sqrt(self.roi)
+        return image if self.band is None else fft2c(image) * jnp.sqrt(self.band)
+
+    def weigh(self, unknowns: Array) -> Array:
+        """W v with W = Eᴴ E, so that the A-criterion is tr(W F⁻¹)."""
+        return adjoint_of(self.error, (self.size,))(self.error(unknowns))
+
+
+def stack_models(models: Sequence[Model]) -> Model:
+    """One model with a leading member axis. Padding evens out supports and coil counts."""
+    size = max(model.size for model in models)
+
+    def pad_support(model: Model) -> Model:
+        extra = (0, size - model.size)
+        return dataclasses.replace(
+            model,
+            support=jnp.pad(model.support, extra),
+            scale=jnp.pad(model.scale, extra),
+            prior=jnp.pad(model.prior, extra, constant_values=1),
+        )
+
+    def stack(path: Any, *leaves: Array) -> Array:
+        if getattr(path[-1], "name", None) == "maps":  # A coil with a zero map measures nothing.
+            coils = max(len(leaf) for leaf in leaves)
+            leaves = tuple(jnp.pad(x, ((0, coils - len(x)), (0, 0), (0, 0))) for x in leaves)
+        return jnp.stack(leaves)
+
+    try:
+        return jax.tree_util.tree_map_with_path(stack, *map(pad_support, models))
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            "The members of an ensemble need the same image size and the same kind of encoding. "
+            "Crop the scans to one size (--matrix)."
+        ) from error
+
+
+def first_member(models: Model) -> Model:
+    """Member 0 of a stack, for reading the shapes that all members share."""
+    return jax.tree.map(lambda leaf: leaf[0], models)
+
+
+def with_precision(tree: Any, single: bool) -> Any:
+    """Cast every floating leaf of a pytree to 32 bits if `single`, and leave it otherwise."""
+
+    def cast(leaf: Array) -> Array:
+        if not single or not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+            return leaf
+        return jnp.asarray(leaf, jnp.complex64 if jnp.iscomplexobj(leaf) else jnp.float32)
+
+    return jax.tree.map(cast, tree)

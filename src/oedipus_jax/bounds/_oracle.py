@@ -1,0 +1,147 @@
+"""The oracle Cramér-Rao bound of Haldar and Kim."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+from jax.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds._bound import Bound
+from oedipus_jax.bounds._candidates import Candidates
+from oedipus_jax.bounds._criteria import AOptimal, Criterion, DOptimal, Rule
+from oedipus_jax.bounds._fisher import fisher_matrix
+from oedipus_jax.bounds._model import Model, stack_models
+from oedipus_jax.operators import Encoding, Transform, Wavelet
+from oedipus_jax.operators._linear import squared_modulus
+
+# An atom that keeps less than this share of its energy apart from the others is dropped.
+_INDEPENDENT_SHARE = 1e-2
+
+
+def oracle_bound(
+    encodings: Encoding | Sequence[Encoding],
+    supports: ArrayLike | Sequence[ArrayLike],
+    candidates: Candidates,
+    *,
+    transform: Transform | None = None,
+    criterion: Criterion | None = None,
+    rule: Rule = "mean",
+    roi: ArrayLike | None = None,
+    paired: bool = False,
+) -> Bound:
+    """The bound F⁻¹, F = Uᴴ Ψ†ᴴ Aᴴ diag(w) A Ψ† U, at unit noise variance. Traceable.
+
+    Args:
+        encodings: one measurement model, or a list of T. Coil counts may differ.
+        supports: flat coefficient indices from `select_support`, or a list of K. Sizes may differ.
+        candidates: the groups that weights refer to.
+        transform: Ψ; three levels of db4 by default.
+        criterion: `AOptimal()` (the trace, by default), `DOptimal()` or your own.
+        rule: the members' "mean" or their "worst".
+        roi: (row, column) weights of the pixels' variances, for the A-criterion.
+        paired: K members, support k with encoding k, in place of all K × T combinations.
+    """
+    models = [
+        _oracle_model(encoding, transform or Wavelet(), support, roi)
+        for support, encoding in member_pairs(supports, encodings, paired)
+    ]
+    return assemble(models, candidates, criterion, rule, roi)
+
+
+def independent_support(
+    encoding: Encoding, transform: Transform, support: ArrayLike, candidates: Candidates
+) -> np.ndarray:
+    """The support without the atoms that even full sampling could not tell from the rest.
+
+    Those arise where the coil maps vanish, and among the atoms of a redundant transform. They
+    would make every Fisher matrix singular. Not for use under `jit`.
+    """
+    model = _oracle_model(encoding, transform, support, None)
+    fisher = np.asarray(jax.jit(fisher_matrix)(model, candidates, candidates.allowed))
+    energy = fisher.diagonal().real
+    seen = np.flatnonzero(energy > _INDEPENDENT_SHARE**2 * energy.max())
+    if not seen.size:
+        raise InputError("The coil maps are zero wherever the exemplar is not. Check the maps.")
+    # Atoms differ in norm by design, so only the faint ones are judged against a typical atom.
+    norms = np.sqrt(np.maximum(energy[seen], np.median(energy[seen])))
+    correlation = fisher[np.ix_(seen, seen)] / np.outer(norms, norms)
+    (pivoted_cholesky,) = scipy.linalg.get_lapack_funcs(("pstrf",), (correlation,))
+    _, pivots, rank, _ = pivoted_cholesky(correlation, tol=_INDEPENDENT_SHARE, overwrite_a=True)
+    return np.asarray(support)[np.sort(seen[pivots[:rank] - 1])]
+
+
+def member_pairs(exemplars: Any, encodings: Any, paired: bool) -> list[tuple[Any, Any]]:
+    """Pair each exemplar with its own encoding, or with every one."""
+    exemplars, encodings = (
+        list(given) if isinstance(given, list | tuple) and not _is_numbers(given) else [given]
+        for given in (exemplars, encodings)
+    )
+    if not exemplars or not encodings:
+        raise InputError("An ensemble needs at least one exemplar and one encoding.")
+    if not paired:
+        return list(itertools.product(exemplars, encodings))
+    if len(exemplars) != len(encodings):
+        raise InputError(
+            f"Cannot pair {len(exemplars)} exemplars with {len(encodings)} encodings. "
+            "Give as many of each, or paired=False."
+        )
+    return list(zip(exemplars, encodings, strict=True))
+
+
+def assemble(
+    models: Sequence[Model],
+    candidates: Candidates,
+    criterion: Criterion | None,
+    rule: Rule,
+    roi: ArrayLike | None,
+) -> Bound:
+    """Check that the parts fit together, and stack the members."""
+    if rule not in ("mean", "worst"):
+        raise InputError(f"Unknown ensemble rule {rule!r}. Choose 'mean' or 'worst'.")
+    if roi is not None and isinstance(criterion, DOptimal):
+        raise InputError("A region of interest weights the A-criterion only. Drop one of the two.")
+    for model in models:
+        if tuple(model.encoding.sample_shape) != candidates.shape:
+            raise InputError(
+                f"The candidates lie on a {candidates.shape} grid but an encoding gives "
+                f"{model.encoding.sample_shape}. Build them from encoding.sample_shape."
+            )
+        if roi is not None and jnp.shape(roi) != tuple(model.encoding.image_shape):
+            raise InputError(
+                f"The region of interest has shape {jnp.shape(roi)}. "
+                f"Give one of the image's shape, {model.encoding.image_shape}."
+            )
+    return Bound(stack_models(models), candidates, criterion or AOptimal(), rule)
+
+
+def _is_numbers(values: Sequence[Any]) -> bool:
+    return len(values) > 0 and np.isscalar(values[0])
+
+
+def _oracle_model(
+    encoding: Encoding, transform: Transform, support: ArrayLike, roi: ArrayLike | None
+) -> Model:
+    image = jnp.ones(encoding.image_shape, complex)
+    support = jnp.asarray(support, jnp.int32)
+    return Model(
+        encoding,
+        transform,
+        support,
+        scale=jnp.full(support.shape, _inverse_gain(encoding, image), float),
+        prior=jnp.zeros(support.shape),
+        coefficient_shape=jax.eval_shape(transform.analyze, image).shape,
+        roi=None if roi is None else jnp.asarray(roi, float),
+    )
+
+
+@jax.jit
+def _inverse_gain(encoding: Encoding, image: Array) -> Array:
+    """About 1 / ‖A‖, so that maps of any scale stay within single precision's range."""
+    gain = jnp.sqrt(squared_modulus(encoding.forward(image)).sum() / image.size)
+    return jax.lax.stop_gradient(jnp.where(gain > 0, 2.0 ** -jnp.round(jnp.log2(gain)), 1.0))

@@ -1,0 +1,80 @@
+"""Gaussian priors on the image, and a smooth one estimated from exemplars."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy.ndimage import gaussian_filter
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds._support import checked_image
+from oedipus_jax.operators import Transform, pytree
+from oedipus_jax.operators._linear import as_complex
+
+
+@pytree
+class Prior:
+    """Images Ψ† c, where the coefficients c are independent with the given variances."""
+
+    transform: Transform
+    variances: Array
+
+
+@pytree
+class SpectralShaping:
+    """Ψ† multiplies the image's centred spectrum by a positive `gain`; Ψ whitens it again."""
+
+    gain: Array
+
+    def analyze(self, image: Array) -> Array:
+        return _filter(image, 1 / self.gain)
+
+    def synthesize(self, coefficients: Array) -> Array:
+        return _filter(coefficients, self.gain)
+
+
+def _filter(image: Array, gain: Array) -> Array:
+    # A filter commutes with shifts, so only the gain needs its centring undone.
+    return jnp.fft.ifft2(jnp.fft.fft2(as_complex(image)) * jnp.fft.ifftshift(gain))
+
+
+def estimate_prior(
+    images: ArrayLike | Sequence[ArrayLike], *, tempering: float = 1.0, contrast: float = 1.0, blur: float = 0.03, floor: float = 0.01
+) -> Prior:
+    """A prior from two smooth functions of the exemplars. Not for use under `jit`."""
+    listed = list(images) if isinstance(images, list | tuple) else [images]
+    exemplars = [np.asarray(checked_image(image), complex) for image in listed]
+    if len({image.shape for image in exemplars}) != 1:
+        raise InputError("The exemplars differ in size. Crop them to one (--matrix).")
+    norms = np.array([np.linalg.norm(image) for image in exemplars])
+    spectra = np.fft.fft2(np.stack(exemplars) / norms[:, None, None], norm="ortho")
+    power = _smooth_spectrum(np.fft.fftshift(np.mean(np.abs(spectra) ** 2, axis=0)))
+    whitened = np.fft.ifft2(spectra / np.sqrt(np.fft.ifftshift(power)))
+    envelope = np.mean(np.abs(whitened) ** 2, axis=0)
+    envelope = gaussian_filter(envelope, blur * np.array(envelope.shape), mode="wrap") ** contrast
+    envelope = envelope / envelope.mean() + floor
+    typical = np.median(power)
+    power = typical * (power / typical) ** tempering
+    gain = np.sqrt(power) * norms[0]
+    return Prior(SpectralShaping(jnp.asarray(gain)), jnp.asarray(envelope / envelope.mean()))
+
+
+def _smooth_spectrum(power: np.ndarray) -> np.ndarray:
+    """A radial profile about the spectrum's own centre, times a smooth angular correction."""
+    power = np.maximum(power, 1e-12 * power.max())
+    index = np.indices(power.shape)
+    centre = (index * power**2).sum((1, 2)) / (power**2).sum()
+    log_radius = np.log(np.hypot(np.hypot(*(index - centre[:, None, None])), 1.0))
+    knots = np.arange(0, log_radius.max() + 0.1, 0.1)
+    nearest = np.rint(log_radius.ravel() / 0.1).astype(int)
+    sums, counts, radii = (
+        gaussian_filter(np.bincount(nearest, values, len(knots)), 1.5, mode="constant")
+        for values in (power.ravel(), np.ones(power.size), log_radius.ravel())
+    )
+    seen = counts > 1e-3
+    smooth = np.exp(np.interp(log_radius, (radii / counts)[seen], np.log(sums[seen] / counts[seen])))
+    for _ in range(2):
+        smooth *= gaussian_filter(power / smooth, np.array(power.shape) / 20, mode="nearest")
+    return smooth

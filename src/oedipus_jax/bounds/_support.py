@@ -1,0 +1,60 @@
+"""The oracle's support: the largest coefficients of an exemplar."""
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.operators import Transform
+from oedipus_jax.operators._linear import as_complex
+
+
+def checked_image(image: ArrayLike) -> Array:
+    """An exemplar as a complex array, after the checks that need its values."""
+    values = np.asarray(image)
+    if values.ndim != 2:
+        raise InputError(f"An exemplar has shape {values.shape}. Give one (row, column) image.")
+    if not np.isfinite(values).all():
+        raise InputError("An exemplar holds NaN or infinite values. Replace or remove them.")
+    if not values.any():
+        raise InputError("An exemplar is all zeros. Give an image with anatomy in it.")
+    return as_complex(values)
+
+
+def select_support(
+    image: ArrayLike,
+    transform: Transform,
+    *,
+    fraction: float | None = None,
+    count: int | None = None,
+    error: float | None = None,
+) -> np.ndarray:
+    """Sorted flat indices of the exemplar's largest coefficients. Not for use under `jit`.
+
+    Give exactly one of:
+        fraction: keep round(fraction · N) of them, for N pixels.
+        count: keep this many.
+        error: keep the fewest whose omitted ones have at most this relative ℓ2 norm.
+    """
+    if sum(rule is not None for rule in (fraction, count, error)) != 1:
+        raise InputError("Give exactly one of fraction, count and error for the support.")
+    exemplar = checked_image(image)
+    magnitudes = np.abs(np.asarray(transform.analyze(exemplar), np.complex128)).ravel()
+    magnitudes /= magnitudes.max()
+    # Rounding lets ties break by index whatever the data's scale.
+    order = np.argsort(-magnitudes.round(12), kind="stable")
+    if error is not None:
+        if not 0 < error < 1:
+            raise InputError(f"The approximation error is {error:g}. Give one between 0 and 1.")
+        omitted = np.cumsum(magnitudes[order[::-1]] ** 2)[::-1]
+        count = int(np.sum(omitted > error**2 * omitted[0]))
+    elif fraction is not None:
+        if not 0 < fraction <= 1:
+            raise InputError(f"The sparsity is {fraction:g}. Give a fraction between 0 and 1.")
+        count = round(fraction * exemplar.size)
+    if count is None or not 1 <= count <= exemplar.size:
+        raise InputError(
+            f"The support would hold {count} coefficients; it needs 1 to {exemplar.size}. "
+            "Change --sparsity."
+        )
+    return np.sort(order[:count])

@@ -1,0 +1,147 @@
+"""Exact scores for every candidate, carried from step to step by rank updates."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds import Bound, Candidates, Model
+from oedipus_jax.bounds._criteria import RankUpdateCriterion, combine, combine_changes
+from oedipus_jax.bounds._fisher import group_rows
+from oedipus_jax.bounds._linalg import dagger
+from oedipus_jax.operators import pytree, static
+from oedipus_jax.operators._linear import matmul
+from oedipus_jax.search import _rank
+from oedipus_jax.search._rank import Covariance, Scores
+from oedipus_jax.search._small import dense_terms
+from oedipus_jax.search._tracker import Track, cheapest, movable
+
+_HELD_ROWS = 96
+# A batch takes a group only if the groups taken before it changed its score by less than this.
+_INTERACTION = 0.03
+
+
+@pytree
+class CarriedTracker:
+    """Sherman-Morrison-Woodbury scores for all candidates at once.
+
+    Attributes:
+        bound: a bound whose criterion has rank updates (A- or D-optimality).
+        batch: 1 makes exactly the greedy choice at each step. More flips up to that many groups
+            that barely interact in one update, which is faster; the value stays exact.
+    """
+
+    bound: Bound
+    batch: int = static(default=1)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.bound, Bound) and not hasattr(self.bound.criterion, "change"):
+            raise InputError("This criterion has no rank updates. Use LazyTracker for it.")
+
+    @property
+    def candidates(self) -> Candidates:
+        return self.bound.candidates
+
+    @property
+    def _criterion(self) -> RankUpdateCriterion:
+        return cast(RankUpdateCriterion, self.bound.criterion)
+
+    def start(self, active: Array) -> Track:
+        planes, scores = jax.vmap(
+            lambda model: _rank.start(model, self.candidates, self._criterion, active)
+        )(self.bound.models)
+        return Track(active, self._value(scores), (planes, scores))
+
+    def move(self, track: Track, wanted: Array) -> Track:
+        planes, scores = track.carried
+        members, width = scores.h.shape[:2]
+        rows = self.batch * width
+        rounds = max(1, min(_HELD_ROWS, planes.shape[-1] // 8) // rows)
+        sign = jnp.full(members, jnp.sign(wanted), planes.dtype)
+        held = jnp.zeros((members, rounds * rows, planes.shape[-1]), scores.h.dtype)
+
+        def one_round(loop: tuple) -> tuple:
+            index, left, active, held, scores = loop
+            covariance = Covariance(planes, held, sign)
+            groups, taken, v, scores = self._flip(covariance, scores, active, left)
+            held = jax.lax.dynamic_update_slice_in_dim(held, v, index * rows, axis=1)
+            active = active.at[groups].set(active[groups] ^ taken)
+            left = jnp.where(taken.any(), left - taken.sum(dtype=left.dtype), 0)
+            return index + 1, left, active, held, scores
+
+        _, _, active, held, scores = jax.lax.while_loop(
+            lambda loop: (loop[0] < rounds) & (loop[1] > 0),
+            one_round,
+            (0, jnp.abs(wanted), track.active, held, scores),
+        )
+        planes = jax.vmap(Covariance.flush)(Covariance(planes, held, sign))
+        return Track(active, self._value(scores), (planes, scores))
+
+    def _value(self, scores: Scores) -> Array:
+        return combine(scores.value, self.bound.rule)
+
+    def _flip(
+        self, covariance: Covariance, scores: Scores, active: Array, limit: Array
+    ) -> tuple[Array, Array, Array, Scores]:
+        """Choose groups and update the scores: the groups, which were taken, V, the scores."""
+        candidates, criterion, models = self.candidates, self._criterion, self.bound.models
+        sign = covariance.sign[0]
+        changes = jax.vmap(lambda own: _rank.flip_changes(own, criterion, active))(scores)
+        costs = combine_changes(scores.value, changes, self.bound.rule)
+        groups, taken = self._shortlist(
+            jnp.where(movable(candidates, active, sign > 0), costs, jnp.inf)
+        )
+
+        def member_rows(model: Model) -> Array:
+            rows = jax.vmap(lambda group: group_rows(model, candidates, group))(groups)
+            return rows.reshape(-1, model.size)
+
+        rows = jax.vmap(member_rows)(models)
+        spread = jax.vmap(Covariance.apply)(covariance, rows)
+        if self.batch > 1:
+            taken &= self._independent(rows, spread, changes[:, groups], taken, sign)
+            taken &= jnp.cumsum(taken) <= limit
+        keep = jnp.repeat(taken, scores.h.shape[1])[None, :, None]
+        v, scores = jax.vmap(
+            lambda model, *rest: _rank.update(model, candidates, criterion, *rest)
+        )(models, covariance, scores, rows * keep, spread * keep)
+        return groups, taken, v, scores
+
+    def _shortlist(self, costs: Array) -> tuple[Array, Array]:
+        """The best groups, and which of them can be flipped at all."""
+        if self.batch == 1:
+            groups = cheapest(costs)[None]
+            return groups, jnp.isfinite(costs[groups])
+        if self.candidates.kind == "points":  # Neighbours interact most, so offer one of them.
+            grid = costs.reshape(self.candidates.shape)
+            nearby = jax.lax.reduce_window(grid, jnp.inf, jax.lax.min, (3, 3), (1, 1), "SAME")
+            costs = jnp.where(grid <= nearby, grid, jnp.inf).ravel()
+        gains, groups = jax.lax.top_k(-costs, self.batch)
+        return groups, jnp.isfinite(gains)
+
+    def _independent(
+        self, rows: Array, spread: Array, changes: Array, offered: Array, sign: Array
+    ) -> Array:
+        """Go down the shortlist, keeping each group whose score the ones kept so far leave alone."""
+        width = rows.shape[1] // self.batch
+        weighed = jax.vmap(lambda model, own: jax.vmap(model.weigh)(own))(self.bound.models, spread)
+        h = matmul(rows.conj(), spread.swapaxes(1, 2))
+        q = matmul(spread.conj(), weighed.swapaxes(1, 2))
+        identity = jnp.eye(rows.shape[1], dtype=h.dtype)
+
+        def consider(joint: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+            h, q = joint
+            pick = jax.lax.dynamic_slice_in_dim(identity, index * width, width)[None]
+            pivot = matmul(pick, matmul(identity[None] + sign * h, dagger(pick)))
+            terms = dense_terms(pivot, matmul(pick, matmul(q, dagger(pick))))
+            now, before = _rank.checked_change(self._criterion, sign, *terms), changes[:, index]
+            steady = jnp.all(now <= before + _INTERACTION * jnp.abs(before))
+            keep = offered[index] & (steady | (index == 0))
+            # The columns of C Bᴴ after this flip are the present ones times `mix`.
+            mix = identity[None] - matmul(dagger(pick), jnp.linalg.solve(pivot, sign * matmul(pick, h)))
+            mix = jnp.where(keep, mix, identity[None])
+            return (matmul(h, mix), matmul(dagger(mix), matmul(q, mix))), keep
+
+        return jax.lax.scan(consider, (h, q), jnp.arange(self.batch))[1]

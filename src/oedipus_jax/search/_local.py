@@ -1,0 +1,86 @@
+"""Carried scores for a bound that is split into small local problems."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from oedipus_jax.bounds import Candidates, Model
+from oedipus_jax.bounds._blocks import LocalBlocks
+from oedipus_jax.bounds._criteria import AOptimal, combine, combine_changes
+from oedipus_jax.bounds._fisher import group_rows
+from oedipus_jax.bounds._linalg import take_rows
+from oedipus_jax.operators import pytree
+from oedipus_jax.search import _rank
+from oedipus_jax.search._rank import Covariance, Scores
+from oedipus_jax.search._tracker import Track, cheapest, movable
+
+
+@pytree
+class LocalTracker:
+    """The rank updates of `CarriedTracker`, on only the blocks that a group touches.
+
+    Its value is the sum over `local_blocks`, which approximates the Bayesian bound.
+    """
+
+    blocks: LocalBlocks
+
+    @property
+    def candidates(self) -> Candidates:
+        return self.blocks.candidates
+
+    def start(self, active: Array) -> Track:
+        local = self.blocks.local
+
+        def start_block(block: tuple[Model, Array]) -> Any:
+            models, own = block
+
+            def start_member(model: Model) -> tuple[Array, Scores, Array]:
+                planes, scores = _rank.start(model, local, AOptimal(), own)
+                return planes, scores, _rank.flip_changes(scores, AOptimal(), own)
+
+            return jax.vmap(start_member)(models)
+
+        carried = jax.lax.map(start_block, (self.blocks.models, self._local_active(active)))
+        return self._track(active, carried)
+
+    def move(self, track: Track, wanted: Array) -> Track:
+        blocks, (_, scores, changes) = self.blocks, track.carried
+        # Changes are (block, member, place); each candidate sums those of its own places.
+        own = changes.at[blocks.owners, :, blocks.places].get(mode="fill", fill_value=0)
+        costs = combine_changes(scores.value.sum(0), own.sum(1).T, blocks.rule)
+        costs = jnp.where(movable(self.candidates, track.active, wanted > 0), costs, jnp.inf)
+        group = cheapest(costs)
+        taken = jnp.isfinite(costs[group]) & (wanted != 0)
+        active = track.active.at[group].set(track.active[group] ^ taken)
+        owners = jnp.where(taken, blocks.owners[group], len(changes))
+        sign = jnp.sign(wanted).astype(changes.dtype)
+
+        def flip(model: Model, carried: Any, place: Array, own: Array) -> Any:
+            planes, scores, _ = carried
+            rows = group_rows(model, blocks.local, place)
+            covariance = Covariance(planes, rows[:0], sign)
+            v, scores = _rank.update(
+                model, blocks.local, AOptimal(), covariance, scores, rows, covariance.apply(rows)
+            )
+            changes = _rank.flip_changes(scores, AOptimal(), own)
+            return Covariance(planes, v, sign).flush(), scores, changes
+
+        models, carried, windows = jax.tree.map(
+            lambda leaf: leaf.at[owners].get(mode="clip"),
+            (blocks.models, track.carried, blocks.windows),
+        )
+        updated = jax.vmap(jax.vmap(flip, (0, 0, None, None)))(
+            models, carried, blocks.places[group], take_rows(active, windows)
+        )
+        carried = jax.tree.map(
+            lambda whole, part: whole.at[owners].set(part, mode="drop"), track.carried, updated
+        )
+        return self._track(active, carried)
+
+    def _local_active(self, active: Array) -> Array:
+        return take_rows(active, self.blocks.windows)
+
+    def _track(self, active: Array, carried: Any) -> Track:
+        return Track(active, combine(carried[1].value.sum(0), self.blocks.rule), carried)

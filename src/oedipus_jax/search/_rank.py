@@ -1,0 +1,145 @@
+"""Rank updates of one model's covariance C, carrying every candidate's score along.
+
+Each candidate l carries H_l = B_l C B_lᴴ and Q_l = B_l C W C B_lᴴ. Adding group j (sign s = +1)
+or removing it (s = -1), with I + s·H_j = R Rᴴ:
+
+    V = C B_jᴴ R⁻ᴴ        C ← C - s V Vᴴ        U_l = B_l V
+    Z_l = B_l (C W V - s/2 V VᴴWV)
+    H_l ← H_l - s U_l U_lᴴ        Q_l ← Q_l - s (Z_l U_lᴴ + U_l Z_lᴴ)
+
+U and Z for all l are the encoding of 2c vectors, so B is never stored. Sets of vectors are
+stored one to a row.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from oedipus_jax.bounds import Candidates, Model
+from oedipus_jax.bounds._criteria import RankUpdateCriterion, infinite_if_nan
+from oedipus_jax.bounds._fisher import fisher_matrix
+from oedipus_jax.bounds._linalg import dagger, hermitian_inverse, invert_lower, map_rows, take_rows
+from oedipus_jax.operators import pytree
+from oedipus_jax.operators._linear import matmul
+from oedipus_jax.search._small import add_outer, run_length, update_terms
+
+
+@pytree
+class Scores:
+    """A model's criterion, and its candidates' H and Q = half_q + half_qᴴ, each (c, c, L)."""
+
+    value: Array
+    h: Array
+    half_q: Array
+
+
+@pytree
+class Covariance:
+    """C = planes - sign · Σ_k held[k] held[k]ᴴ.
+
+    `planes` (2S, S) stacks the real and imaginary parts, for real products. Passes over it are
+    bound by memory, so updates wait in `held` until `flush` applies many at once.
+    """
+
+    planes: Array
+    held: Array
+    sign: Array
+
+    def apply(self, vectors: Array) -> Array:
+        """C v for each row v."""
+        count, size = vectors.shape
+        parts = matmul(self.planes, jnp.concatenate([vectors.real, vectors.imag]).T).T
+        real = parts[:count, :size] - parts[count:, size:]
+        imaginary = parts[count:, :size] + parts[:count, size:]
+        waiting = matmul(matmul(self.held, dagger(vectors)).conj().T, self.held)
+        return jax.lax.complex(real, imaginary) - self.sign * waiting
+
+    def flush(self) -> Array:
+        """The planes, with the held updates applied."""
+        real, imaginary = self.held.real, self.held.imag
+        left = jnp.block([[real, imaginary], [imaginary, -real]])
+        return self.planes - matmul(self.sign * left.T, jnp.concatenate([real, imaginary]))
+
+
+def start(
+    model: Model, candidates: Candidates, criterion: RankUpdateCriterion, active: Array
+) -> tuple[Array, Scores]:
+    """The covariance's planes and the scores, computed afresh for the active groups."""
+    fisher = fisher_matrix(model, candidates, active)
+    covariance = hermitian_inverse(fisher)
+    columns = covariance.conj()
+
+    def accumulate(sums: tuple[Array, Array], indices: Array) -> tuple[Any, None]:
+        # Σ_s over atoms e_s: H = Σ (B C e_s)(B e_s)ᴴ and Q = Σ (B C e_s)(B C W e_s)ᴴ.
+        units = jax.vmap(model.unit)(indices)
+        spread = _measure(model, candidates, take_rows(columns, indices))
+        if model.roi is None:
+            weighed = spread * take_rows(model.scale, indices)[:, None, None] ** 2
+        else:
+            weighed = _measure(model, candidates, take_rows(weighed_columns, indices))
+        h = add_outer(sums[0], spread, _measure(model, candidates, units))
+        return (h, add_outer(sums[1], spread, weighed)), None
+
+    if model.roi is not None:  # Column s of C W is the conjugate of row s of W C.
+        weighed_columns = dagger(map_rows(model.weigh, columns, model.roi.size))
+    width = model.sample_count // math.prod(candidates.shape) * candidates.positions.shape[1]
+    zeros = jnp.zeros((width, width, len(candidates)), model.dtype)
+    run = run_length(256, width)
+    chunks = jnp.arange(-(-model.size // run) * run).reshape(-1, run)
+    (h, q), _ = jax.lax.scan(accumulate, (zeros, zeros), chunks)
+    value = infinite_if_nan(criterion.value(fisher, model))
+    planes = jnp.concatenate([covariance.real, covariance.imag])
+    return planes, Scores(value, h, q / 2)
+
+
+def flip_changes(scores: Scores, criterion: RankUpdateCriterion, active: Array) -> Array:
+    """(L,) the change from removing each active group, or adding each other one."""
+    sign = jnp.where(active, -1, 1).astype(scores.value.dtype)
+    return checked_change(criterion, sign, *update_terms(scores.h, scores.half_q, sign))
+
+
+def checked_change(
+    criterion: RankUpdateCriterion, sign: Array, log_det: Array, trace: Array, definite: Array
+) -> Array:
+    """The criterion's change; infinite for a group that the bound cannot do without."""
+    return jnp.where(definite, infinite_if_nan(criterion.change(sign, log_det, trace)), jnp.inf)
+
+
+def update(
+    model: Model,
+    candidates: Candidates,
+    criterion: RankUpdateCriterion,
+    covariance: Covariance,
+    scores: Scores,
+    rows: Array,
+    spread: Array,
+) -> tuple[Array, Scores]:
+    """V and the new scores, from the columns of B_jᴴ (`rows`) and of C B_jᴴ (`spread`).
+
+    Several groups may be stacked; zero rows change nothing.
+    """
+    sign = covariance.sign
+    h = matmul(rows.conj(), spread.T)
+    lower = jnp.linalg.cholesky(jnp.eye(len(h), dtype=h.dtype) + sign * h)
+    v = matmul(invert_lower(lower).conj(), spread)
+    weighed = jax.vmap(model.weigh)(v)
+    overlap = matmul(weighed, dagger(v))
+    z = covariance.apply(weighed) - sign / 2 * matmul(overlap, v)
+
+    def accumulate(sums: tuple[Array, Array], run: tuple[Array, Array]) -> tuple[Any, None]:
+        u, z = (_measure(model, candidates, vectors) for vectors in run)
+        return (add_outer(sums[0], -sign * u, u), add_outer(sums[1], -sign * z, u)), None
+
+    runs = (-1, run_length(len(v), len(scores.h)), model.size)
+    sums, _ = jax.lax.scan(accumulate, (scores.h, scores.half_q), (v.reshape(runs), z.reshape(runs)))
+    log_det = 2 * jnp.log(jnp.diagonal(lower).real).sum()
+    change = criterion.change(sign, log_det, jnp.trace(overlap).real)
+    return v, Scores(scores.value + change, *sums)
+
+
+def _measure(model: Model, candidates: Candidates, vectors: Array) -> Array:
+    """B_l v for every candidate and each row v: (k, c, L)."""
+    return candidates.group(map_rows(model.measure, vectors, model.sample_count))
