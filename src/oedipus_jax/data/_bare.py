@@ -1,16 +1,23 @@
 """Arrays that come without a header: choosing one, and reading slices from it."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._calibrate import RawSlice
 from oedipus_jax.data._containers import StoredArray
-from oedipus_jax.data._grid import to_image, to_kspace
-from oedipus_jax.data._guess import guess_domain, peak_offset, peaks_at_edge, wraps_around
+from oedipus_jax.data._grid import plane_weights, to_image, to_kspace
+from oedipus_jax.data._guess import (
+    guess_domain,
+    is_set_of_shots,
+    peak_offset,
+    peaks_at_edge,
+    wraps_around,
+)
 from oedipus_jax.data._layout import Layout, arrange, find_layout
-from oedipus_jax.data._options import LoadOptions, check_size
+from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
 from oedipus_jax.data._scan import Scan, checked_complex
 from oedipus_jax.data._source import NON_CARTESIAN, Source, magnitude_scan
 
@@ -61,12 +68,6 @@ def _choose_variable(arrays: dict[str, StoredArray], options: LoadOptions) -> st
     return names[0]
 
 
-def plane_weights(length: int, index: int) -> np.ndarray:
-    """The row of the centred inverse DFT that gives one position along the readout."""
-    frequencies = np.arange(length) - length // 2
-    return np.exp(2j * np.pi * frequencies * (index - length // 2) / length) / np.sqrt(length)
-
-
 def read_slice(array: StoredArray, layout: Layout, index: int, options: LoadOptions) -> np.ndarray:
     """One slice, or one plane of 3D k-space, as (coil, row, column)."""
     if layout.readout is None:
@@ -96,10 +97,17 @@ def _centred(kspace: np.ndarray, centring: str | None, notes: list[str]) -> np.n
     return kspace
 
 
-def _interpret(data: np.ndarray, domain: str | None, options: LoadOptions) -> RawSlice | Scan:
+def _interpret(
+    data: np.ndarray, stated: str | None, fallback: str | None, options: LoadOptions
+) -> RawSlice | Scan:
     real = not np.iscomplexobj(data) or not data.imag.any()
     data = checked_complex(data, "the data")
-    domain = options.domain or domain or ("image" if real else guess_domain(data))
+    if not real and options.domain is None and is_set_of_shots(data):
+        raise InputError(
+            "Its energy peaks along one axis only, as for radial or spiral readouts. "
+            "If it is Cartesian after all, pass --domain kspace or --domain image."
+        )
+    domain = options.domain or stated or ("image" if real else guess_domain(data)) or fallback
     if domain is None:
         raise InputError(
             "Cannot tell whether the array is k-space or an image. Pass --domain kspace or "
@@ -114,21 +122,33 @@ def _interpret(data: np.ndarray, domain: str | None, options: LoadOptions) -> Ra
 
 
 def array_source(
-    array: StoredArray, layout: Layout, options: LoadOptions, name: str = ""
+    array: StoredArray,
+    layout: Layout,
+    options: LoadOptions,
+    name: str = "",
+    fallback: str | None = None,
 ) -> Source:
-    """The slices of an array whose axes are known."""
-    domain = "kspace" if layout.readout is not None or _KSPACE_NAME.search(name) else None
+    """The slices of an array whose axes are known. `fallback` is the domain if none is evident."""
+    stated = "kspace" if layout.readout is not None or _KSPACE_NAME.search(name) else None
     axis = layout.slices if layout.readout is None else layout.readout
     subject = f"'{name}' (--variable)" if name else "an array"
     return Source(
         1 if axis is None else array.shape[axis],
-        lambda index: _interpret(read_slice(array, layout, index, options), domain, options),
+        lambda i: _interpret(read_slice(array, layout, i, options), stated, fallback, options),
         (f"Read {subject} of shape {array.shape}: {layout.describe()}.",),
+        stored=(array.shape, layout),
     )
 
 
-def bare_source(arrays: dict[str, StoredArray], options: LoadOptions) -> tuple[Source, Layout]:
-    """The scan among a file's arrays, and its layout."""
+def bare_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Source:
+    """The scan among a file's arrays, with the array called `maps` if there is one."""
     name = _choose_variable(arrays, options)
-    layout = find_layout(arrays[name], options)
-    return array_source(arrays[name], layout, options, name), layout
+    choose_frame(1, options)
+    source = array_source(arrays[name], find_layout(arrays[name], options), options, name)
+    if "maps" in arrays and name != "maps":
+        return replace(source, maps=arrays["maps"])
+    others = [other for other in arrays if other != name and MAPS_NAME.search(other)]
+    if others and options.maps is None:
+        note = f"'{others[0]}' was not used as coil maps; to use it, give this file as --maps."
+        return replace(source, notes=(*source.notes, note))
+    return source

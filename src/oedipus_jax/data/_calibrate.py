@@ -8,7 +8,15 @@ from scipy.ndimage import map_coordinates
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._espirit import estimate_maps
-from oedipus_jax.data._grid import as_shape, crop_centre, find_acquired, power, to_image, to_kspace
+from oedipus_jax.data._grid import (
+    as_shape,
+    crop_centre,
+    find_acquired,
+    has_gaps,
+    power,
+    to_image,
+    to_kspace,
+)
 from oedipus_jax.data._noise import background_noise, whitening_matrix
 from oedipus_jax.data._scan import Scan, checked_channels, checked_complex
 
@@ -20,7 +28,9 @@ class RawSlice:
     """Centred (coil, row, column) k-space as a file holds it, and what came with it."""
 
     kspace: np.ndarray
-    noise: np.ndarray | None = None
+    noise: np.ndarray | None = None  # (coil, sample)
+    noise_gain: float | None = 1.0  # from the noise scan's level to the data's, if known
+    calibration: np.ndarray | None = None  # a separate reference scan on the same grid
     maps: np.ndarray | None = None
     acquired: np.ndarray | None = None
     fov: tuple[float, float] | None = None
@@ -108,18 +118,28 @@ def crop_scan(scan: Scan, shape: tuple[int, int]) -> Scan:
     )
 
 
-def _whitening(
-    kspace: np.ndarray, acquired: np.ndarray, noise: np.ndarray | None
-) -> tuple[np.ndarray, float | None, str]:
+def _whitening(raw: RawSlice, acquired: np.ndarray) -> tuple[np.ndarray, float | None, str]:
     """The channel mixing, the noise level after it if known, and a note."""
-    source = "the noise scan"
+    noise, gain, source = raw.noise, raw.noise_gain, "the noise scan"
     if noise is None or not noise.any():
-        noise, source = background_noise(kspace, acquired), "the image background"
+        noise, gain, source = background_noise(raw.kspace, acquired), 1.0, "the image background"
     if noise is None:
-        return np.eye(len(kspace)), None, "No noise scan or clean background: noise taken as white."
+        note = "Found no noise scan or clean background: the noise is taken as white."
+        return np.eye(len(raw.kspace)), None, note
     matrix, level = whitening_matrix(checked_complex(noise, source))
-    action = "Whitened the channels with" if len(kspace) > 1 else "Measured the"
-    return matrix, level, f"{action} noise from {source}."
+    action = "Whitened the channels with" if len(matrix) > 1 else "Measured the"
+    return matrix, None if gain is None else gain * level, f"{action} noise from {source}."
+
+
+def _fit_note(scan: Scan) -> tuple[str, ...]:
+    """A warning if the maps leave much of the data unexplained."""
+    if scan.maps is None or scan.kspace is None or scan.undersampled:
+        return ()
+    share = power(scan.maps * scan.image).sum() / power(scan.kspace).sum()
+    note = (
+        f"The coil maps explain only {share:.0%} of the data: check them, the axes and the noise."
+    )
+    return (note,) if share < 0.8 else ()
 
 
 def calibrate(raw: RawSlice, coils: int | None, matrix: tuple[int, int] | None) -> Scan:
@@ -132,22 +152,25 @@ def calibrate(raw: RawSlice, coils: int | None, matrix: tuple[int, int] | None) 
             "(coil, row, column). Give maps of this scan, or none to have them estimated."
         )
     acquired = find_acquired(kspace) if raw.acquired is None else raw.acquired
-    kspace = kspace * acquired
-    whitening, noise_std, note = _whitening(kspace, acquired, raw.noise)
-    notes = [*raw.notes, note]
-    if matrix is not None and matrix != acquired.shape:
-        notes.append(_crop_note(acquired.shape, matrix))
-        kspace, acquired = crop_centre(kspace, matrix), crop_centre(acquired, matrix)
-        maps = None if maps is None else _resample_maps(maps, matrix)
-    kspace = np.tensordot(whitening, checked_complex(kspace, "the cropped data"), 1)
+    whitening, noise_std, note = _whitening(raw, acquired)
+    notes, shape = [*raw.notes, note], matrix or (kspace.shape[1], kspace.shape[2])
+    if shape != acquired.shape:
+        notes.append(_crop_note(acquired.shape, shape))
+        kspace, acquired = crop_centre(kspace, shape), crop_centre(acquired, shape)
+        maps = None if maps is None else _resample_maps(maps, shape)
+    kspace = np.tensordot(whitening, checked_complex(kspace * acquired, "the cropped data"), 1)
     compression, kept = _compression_matrix(kspace, coils or DEFAULT_COILS)
     if len(compression) < len(kspace):
         notes.append(_compression_note(compression, kept))
         kspace = np.tensordot(compression, kspace, 1)
+    mixing = compression @ whitening
     if maps is not None:
-        maps = np.tensordot(compression @ whitening, maps, 1)
+        maps = np.tensordot(mixing, maps, 1)
+    elif len(kspace) > 1 and raw.calibration is not None and has_gaps(acquired):
+        maps = estimate_maps(np.tensordot(mixing, crop_centre(raw.calibration, shape), 1))
+        notes.append("Estimated the coil maps with ESPIRiT, from the separate reference scan.")
     elif len(kspace) > 1:
         maps = estimate_maps(kspace, acquired)
         notes.append("Estimated the coil maps with ESPIRiT.")
-    image = sense_combine(kspace, maps)
-    return Scan(image, maps, kspace, acquired, noise_std, raw.fov, notes=tuple(notes))
+    scan = Scan(sense_combine(kspace, maps), maps, kspace, acquired, noise_std, raw.fov)
+    return replace(scan, notes=(*notes, *_fit_note(scan)))

@@ -18,7 +18,8 @@ def estimate_maps(kspace: ArrayLike, acquired: ArrayLike | None = None) -> np.nd
     """Sensitivities (coil, row, column) from the fully sampled middle of centred k-space.
 
     The maps have a root sum of squares of 1 at every pixel. They are not masked, so dim anatomy
-    gets no hole. The noise should be white; `acquired` defaults to where k-space is not zero.
+    gets no hole, and they carry the image's smooth phase. The noise should be white.
+    `acquired` defaults to where k-space is not zero.
     """
     data = checked_channels(kspace, "k-space")
     if len(data) == 1:
@@ -30,7 +31,10 @@ def estimate_maps(kspace: ArrayLike, acquired: ArrayLike | None = None) -> np.nd
     rows, columns = _calibration_region(power(data), measured)
     kernels = _signal_kernels(data[:, rows, columns], estimate_noise_std(data, measured))
     maps = _leading_eigenvectors(kernels, measured.shape)
-    return _smooth_phase(maps, power(to_image(data)))
+    # Each pixel's phase is free. Referring it to any one coil, real or virtual, puts a vortex in
+    # the image wherever that coil has a null; making the blurred image real does not.
+    blurred = np.sum(maps.conj() * _low_resolution(data, (rows, columns)), axis=0)
+    return maps * np.exp(1j * np.angle(blurred))
 
 
 def _calibration_region(energy: np.ndarray, acquired: np.ndarray) -> tuple[slice, slice]:
@@ -91,18 +95,14 @@ def _leading_eigenvectors(kernels: np.ndarray, shape: tuple[int, ...]) -> np.nda
     return maps / np.sqrt(power(maps))
 
 
-def _smooth_phase(maps: np.ndarray, brightness: np.ndarray) -> np.ndarray:
-    """Refer each pixel's free phase to one virtual coil that has no null over the object.
-
-    A null would put a phase vortex in the image. Ascending Σ log|wᴴs|² from the principal
-    component pushes the nulls of the virtual coil w out to where there is no signal.
-    """
-    vectors = maps.reshape(len(maps), -1)
-    weights = np.sqrt(brightness).ravel() / np.sqrt(brightness).sum()
-    virtual = np.linalg.eigh((vectors * weights) @ vectors.conj().T)[1][:, -1]
-    for _ in range(20):
-        seen = virtual.conj() @ vectors
-        virtual = virtual + vectors @ (weights * seen.conj() / (np.abs(seen) ** 2 + 0.01))
-        virtual /= np.linalg.norm(virtual)
-    virtual *= np.exp(-1j * np.angle(virtual[np.abs(virtual).argmax()]))
-    return maps * np.exp(-1j * np.angle(np.tensordot(virtual.conj(), maps, 1)))
+def _low_resolution(kspace: np.ndarray, region: tuple[slice, slice]) -> np.ndarray:
+    """Coil images blurred by a positive kernel, so that no ringing flips their phase."""
+    energy = power(kspace)[region]
+    tapers = []
+    for span, peak in zip(region, np.unravel_index(energy.argmax(), energy.shape), strict=True):
+        length = span.stop - span.start
+        reach = max(min(int(peak) + 1, length - int(peak)), 3)
+        tapers.append(np.maximum(1 - np.abs(np.arange(length) - peak) / reach, 0))
+    window = np.zeros(kspace.shape[1:])
+    window[region] = np.outer(*tapers)
+    return to_image(kspace * window)

@@ -1,5 +1,6 @@
 """Telling file formats apart by their content, since suffixes mislead."""
 
+import os
 from pathlib import Path
 
 from oedipus_jax._errors import InputError
@@ -16,7 +17,6 @@ _SIGNATURES = (
     (0, b"\x89PNG", "png"),
     (128, b"DICM", "dicom"),
     (344, b"n+1\0", "nifti"),
-    (344, b"ni1\0", "nifti"),
     (4, b"n+2\0", "nifti"),
 )
 # These formats have no signature, or may go without it.
@@ -32,7 +32,7 @@ _SUFFIXES = {
 }
 
 
-def locate(path: str | Path) -> Path:
+def locate(path: str | os.PathLike[str]) -> Path:
     """The existing file or folder that `path` names; a BART pair goes by its .cfl."""
     path = Path(path).expanduser()
     try:

@@ -20,6 +20,12 @@ def to_image(kspace: np.ndarray, axes: Axes = (-2, -1)) -> np.ndarray:
     return np.fft.fftshift(image, axes)
 
 
+def plane_weights(length: int, index: int) -> np.ndarray:
+    """The row of the centred inverse DFT that gives one position along an axis."""
+    frequencies = np.arange(length) - length // 2
+    return np.exp(2j * np.pi * frequencies * (index - length // 2) / length) / np.sqrt(length)
+
+
 def power(values: np.ndarray) -> np.ndarray:
     """Squared magnitude, summed over the leading (coil) axis."""
     return np.sum(values.real**2 + values.imag**2, axis=0)

@@ -28,6 +28,12 @@ def guess_domain(data: np.ndarray) -> str | None:
     return "kspace" if here < there else "image"
 
 
+def is_set_of_shots(data: np.ndarray) -> bool:
+    """Whether every line along one axis passes through the same strong peak, as spokes do."""
+    flat, peaked = sorted(abs(_circular_mean(data, axis)) for axis in (1, 2))
+    return flat < 0.15 and peaked > 0.95
+
+
 def peak_offset(kspace: np.ndarray, axis: int) -> int:
     """How many samples the strongest index of an axis lies from its centre."""
     return int(_profile(kspace, axis).argmax()) - kspace.shape[axis] // 2

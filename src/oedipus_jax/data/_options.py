@@ -33,6 +33,7 @@ class LoadOptions:
         "Slices to use, from 0: 4, or 2,5,8, or 2:9, or all. The middle one by default."
     )
     spread: int | None = _option("Use this many evenly spread slices of each file.")
+    frame: int | None = _option("Echo, repetition, average or time frame to use, from 0.")
     maps: str | None = _option("File of coil maps to use in place of estimated ones.")
     coils: int | None = _option(
         "Compress to this many channels. At most 8 by default for raw data."
@@ -64,6 +65,15 @@ def check_size(shape: tuple[int, ...], options: LoadOptions) -> None:
             f"An array of {'x'.join(map(str, shape))} would take {gigabytes:.3g} GB, above the "
             f"limit of {options.max_gb:g} GB. If that size is right, raise --max-gb."
         )
+
+
+def choose_frame(count: int, options: LoadOptions) -> tuple[int, tuple[str, ...]]:
+    """Which of `count` images of one slice to use, and a note if there was a choice."""
+    frame = options.frame or 0
+    if not 0 <= frame < count:
+        raise InputError(f"--frame is {frame}. Give a number from 0 to {count - 1}.")
+    note = f"Used frame {frame} of {count} echoes, repetitions, averages or times (--frame)."
+    return frame, (note,) if count > 1 else ()
 
 
 def choose_slices(count: int, options: LoadOptions) -> list[int]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,14 @@ from oedipus_jax.data._calibrate import RawSlice
 from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data._scan import Scan
 
+if TYPE_CHECKING:
+    from oedipus_jax.data._containers import StoredArray
+    from oedipus_jax.data._layout import Layout
+
+EPI = (
+    "The data is echo-planar, which needs ramp regridding and ghost correction first. "
+    "Give a gradient-echo or spin-echo scan, or the corrected k-space as an array."
+)
 MAGNITUDE_NOTE = (
     "Real-valued image: one uniform channel and no phase are assumed. Its k-space is symmetric, "
     "which a scanner's is not, so errors are optimistic and parallel imaging is not modelled."
@@ -29,6 +38,9 @@ class Source:
     count: int
     read: Callable[[int], RawSlice | Scan]
     notes: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()  # each slice's own file, for a DICOM series
+    maps: "StoredArray | None" = None  # coil maps kept beside the data
+    stored: "tuple[tuple[int, ...], Layout] | None" = None  # a bare array's shape and axes
 
 
 def magnitude_scan(image: np.ndarray, fov: tuple[float, float] | None = None) -> Scan:
@@ -44,7 +56,7 @@ def field_of_view(rows_mm: float, columns_mm: float) -> tuple[float, float] | No
 
 def unused_flags(options: LoadOptions, *used: str) -> tuple[str, ...]:
     """A note on the bare-array flags that this file has no use for; other inputs may need them."""
-    names = ("variable", "coil_axis", "slice_axis", "readout_axis", "domain", "centring")
+    names = ("variable", "coil_axis", "slice_axis", "readout_axis", "domain", "centring", "frame")
     given = [name for name in names if name not in used and getattr(options, name) is not None]
     flags = ", ".join("--" + name.replace("_", "-") for name in given)
     return (f"This file states its own layout, so {flags} had no effect.",) if given else ()

@@ -1,0 +1,60 @@
+"""Scans in BART's layout: axes 0 to 2 are space, 3 coils and 13 slices."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._bare import array_source
+from oedipus_jax.data._cfl import read_cfl
+from oedipus_jax.data._containers import StoredArray, in_memory
+from oedipus_jax.data._guess import guess_domain
+from oedipus_jax.data._layout import Layout, arrange, find_layout
+from oedipus_jax.data._options import LoadOptions, choose_frame
+from oedipus_jax.data._scan import checked_complex
+from oedipus_jax.data._source import Source
+
+_COIL, _SLICE = 3, 13
+
+
+def bart_array(path: Path, options: LoadOptions) -> tuple[StoredArray, tuple[str, ...]]:
+    """One frame (map set, echo, time and so on) without trailing axes of length 1, and a note."""
+    array = read_cfl(path)
+    kept = {0, 1, 2, _COIL, _SLICE, options.coil_axis, options.slice_axis}
+    sizes = [1 if axis in kept else n for axis, n in enumerate(array.shape)]
+    frame, note = choose_frame(math.prod(sizes), options)
+    position = np.unravel_index(frame, sizes, order="F")
+    array = array[
+        tuple(slice(None) if a in kept else slice(i, i + 1) for a, i in enumerate(position))
+    ]
+    rank = max([_COIL, *(axis for axis, n in enumerate(array.shape) if n > 1)]) + 1
+    return in_memory(array[(..., *[0] * (array.ndim - rank))]), note
+
+
+def _layout(array: StoredArray, options: LoadOptions) -> Layout:
+    if (options.coil_axis, options.slice_axis, options.readout_axis) != (None, None, None):
+        default = None if _COIL in (options.slice_axis, options.readout_axis) else _COIL
+        coil = default if options.coil_axis is None else options.coil_axis
+        return find_layout(array, replace(options, coil_axis=coil))
+    space = [axis for axis in range(3) if array.shape[axis] > 1]
+    slices = _SLICE if len(array.shape) > _SLICE else None
+    if len(space) == 2:
+        return Layout(space[0], space[1], _COIL, slices)
+    if len(space) < 2 or slices:
+        raise InputError(
+            f"BART dimensions {array.shape} are neither 2D slices nor one volume. "
+            "Cut out one with `bart slice`."
+        )
+    middle = arrange(array.read(options, {2: array.shape[2] // 2}), _COIL, 0, 1)
+    if (options.domain or guess_domain(checked_complex(middle, "the data"))) == "image":
+        return Layout(1, 2, _COIL, slices=0)
+    return Layout(1, 2, _COIL, readout=0)
+
+
+def bart_source(path: Path, options: LoadOptions) -> Source:
+    """The slices of a .cfl file, which is k-space unless its values show otherwise."""
+    array, note = bart_array(path, options)
+    source = array_source(array, _layout(array, options), options, fallback="kspace")
+    return replace(source, notes=source.notes + note)

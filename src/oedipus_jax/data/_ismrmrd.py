@@ -1,0 +1,161 @@
+"""ISMRMRD raw data.
+
+Read with h5py and ElementTree: the `ismrmrd` package rejects headers that its earlier versions
+accepted, and cannot fetch the acquisition headers without their data.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._containers import check_stored
+from oedipus_jax.data._options import LoadOptions, check_size
+from oedipus_jax.data._readouts import Grid, Readout, readout_source
+from oedipus_jax.data._source import EPI, NON_CARTESIAN, Source, check_complete
+
+_NOISE, _CALIBRATION_ONLY, _CALIBRATION_AND_IMAGING, _REVERSED = 19, 20, 21, 22
+_NOT_IMAGING = (_NOISE, 23, 24, 26, 27, 28, 30, 31)
+_FRAME_COUNTERS = ("repetition", "set", "phase", "contrast", "average")
+_NOISE_READOUTS = 256  # ample for a covariance
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """The header's first `encoding` element. Nothing else in a header is ever looked at."""
+
+    element: ElementTree.Element
+
+    def text(self, path: str) -> str:
+        found = self.element.findtext("/".join(f"{{*}}{step}" for step in path.split("/")))
+        return (found or "").strip()
+
+    def number(self, path: str, default: float = 0) -> float:
+        return float(self.text(path) or default)
+
+    def grid(self) -> Grid:
+        x, y, z = (int(self.number(f"encodedSpace/matrixSize/{axis}")) for axis in "xyz")
+        if min(x, y) < 1:
+            raise InputError("Its header gives no encoded matrix size. Convert it again.")
+        fov_x, fov_y, fov_z = (self.number(f"encodedSpace/fieldOfView_mm/{a}") for a in "xyz")
+        # The matrices alone can mislead: the reconstruction may also be interpolated.
+        wanted = self.number("reconSpace/fieldOfView_mm/x")
+        by_matrix = (self.number("reconSpace/matrixSize/x") or x) / x
+        kept = wanted / fov_x if 0 < wanted < fov_x else min(by_matrix, 1.0)
+        return Grid((x, y, max(z, 1)), (fov_x, fov_y, fov_z), kept)
+
+    def limit(self, step: int, name: str) -> int:
+        """0 stands for a limit that is absent or was left unset."""
+        return int(self.number(f"encodingLimits/kspace_encoding_step_{step}/{name}"))
+
+
+def read_encoding(dataset: h5py.Dataset) -> Encoding:
+    """Parse the XML header that an HDF5 dataset holds."""
+    text = np.ravel(dataset[()])[0]
+    element = ElementTree.fromstring(bytes(text).strip(b"\0 \r\n")).find("{*}encoding")
+    if element is None:
+        raise InputError("Its header has no encoding section. Convert it again.")
+    return Encoding(element)
+
+
+def find_group(file: h5py.File) -> h5py.Group | None:
+    """The group of an ISMRMRD file, usually called `dataset`."""
+    groups = (file.get(name) for name in file)
+    return next((g for g in groups if isinstance(g, h5py.Group) and "xml" in g), None)
+
+
+def _flagged(heads: np.ndarray, *flags: int) -> np.ndarray:
+    return heads["flags"] & np.uint64(sum(1 << (flag - 1) for flag in flags)) != 0
+
+
+def read_heads(group: h5py.Group, options: LoadOptions) -> tuple[np.ndarray, np.ndarray]:
+    """All acquisition headers, and the indices of those that hold imaging data."""
+    if "data" not in group:
+        raise InputError("It holds no acquisitions. Give the raw data, not images or a header.")
+    table = group["data"]
+    check_size((len(table), table.dtype.itemsize // 16), options)
+    check_stored(table)
+    heads = table.fields("head")[:]
+    imaging = ~_flagged(heads, *_NOT_IMAGING) & (heads["number_of_samples"] > 0)
+    if not (indices := np.flatnonzero(imaging & (heads["encoding_space_ref"] == 0))).size:
+        raise InputError("It holds no imaging readouts, only noise or other scans. Give another.")
+    return heads, indices
+
+
+def kept_samples(head: np.void) -> slice:
+    """The samples that the discard counts leave, in stored order."""
+    end = int(head["number_of_samples"]) - int(head["discard_post"])
+    return slice(int(head["discard_pre"]), max(end, 0))
+
+
+def read_samples(table: h5py.Dataset, index: int) -> np.ndarray:
+    """One acquisition as (coil, sample), without its discarded samples."""
+    record = table[index]
+    head, values = record["head"], np.asarray(record["data"], np.float32)
+    coils, samples = int(head["active_channels"]), int(head["number_of_samples"])
+    check_complete(8 * coils * samples, values.nbytes)
+    data = values.view(np.complex64).reshape(coils, samples)[:, kept_samples(head)]
+    return data[:, ::-1] if _flagged(head, _REVERSED) else data
+
+
+def _first_sample(head: np.void) -> int:
+    """The position of the first kept sample, once a reversed readout has been turned round."""
+    centre = int(head["center_sample"]) or int(head["number_of_samples"]) // 2
+    return int(head["discard_post" if _flagged(head, _REVERSED) else "discard_pre"]) - centre
+
+
+def _noise(
+    table: h5py.Dataset, heads: np.ndarray, like: np.void
+) -> tuple[np.ndarray | None, float]:
+    """The noise scan, and the factor that takes it to the bandwidth of the imaging readouts."""
+    usable = _flagged(heads, _NOISE) & (heads["active_channels"] == like["active_channels"])
+    if not (indices := np.flatnonzero(usable)[:_NOISE_READOUTS]).size:
+        return None, 1.0
+    dwell, imaging_dwell = float(heads["sample_time_us"][indices[0]]), float(like["sample_time_us"])
+    gain = np.sqrt(dwell / imaging_dwell) if dwell > 0 and imaging_dwell > 0 else 1.0
+    return np.concatenate([read_samples(table, i) for i in indices], axis=1), gain
+
+
+def ismrmrd_source(group: h5py.Group, options: LoadOptions) -> Source:
+    """The slices of a Cartesian ISMRMRD dataset."""
+    encoding = read_encoding(group["xml"])
+    if encoding.text("trajectory") == "epi":
+        raise InputError(EPI)
+    if encoding.text("trajectory") not in ("cartesian", ""):
+        raise InputError(NON_CARTESIAN)
+    heads, indices = read_heads(group, options)
+    table, grid = group["data"], encoding.grid()
+    spans = {(span.start, span.stop) for span in map(kept_samples, heads[indices])}
+    width = max(grid.size[0], *(stop - start for start, stop in spans))
+    # Converters fill in a slab's partitions for 2D scans too.
+    is_volume = len(np.unique(heads["idx"]["kspace_encode_step_2"][indices])) > 1
+    grid = Grid((width, grid.size[1], grid.size[2] if is_volume else 1), grid.fov, grid.kept)
+    line_centre, partition_centre = (
+        encoding.limit(n, "center") or grid.size[n] // 2 for n in (1, 2)
+    )
+    separate = encoding.text("parallelImaging/calibrationMode") in ("separate", "external")
+    calibration = _flagged(heads, _CALIBRATION_ONLY) & ~_flagged(heads, _CALIBRATION_AND_IMAGING)
+    # Where calibration lines repeat imaging lines, they are a scan of their own.
+    places = heads["idx"][["kspace_encode_step_1", "kspace_encode_step_2", "repetition"]]
+    taken = set(places[indices[~calibration[indices]]].tolist())
+    separate |= not taken.isdisjoint(places[indices[calibration[indices]]].tolist())
+
+    def describe(index: int) -> Readout:
+        head, counters = heads[index], heads[index]["idx"]
+        return Readout(
+            first_sample=_first_sample(head),
+            line=int(counters["kspace_encode_step_1"]) - line_centre,
+            partition=int(counters["kspace_encode_step_2"]) - partition_centre if is_volume else 0,
+            slice=int(counters["slice"]),
+            location=tuple(head["position"]),
+            frame=tuple(int(counters[name]) for name in _FRAME_COUNTERS),
+            reference=separate and bool(calibration[index]),
+            coils=int(head["active_channels"]),
+            read=partial(read_samples, table, index),
+        )
+
+    noise, gain = _noise(table, heads, heads[indices[0]])
+    return readout_source([describe(index) for index in indices], grid, noise, gain, options)

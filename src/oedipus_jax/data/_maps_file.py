@@ -1,0 +1,63 @@
+"""Coil maps that the user supplies."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._bare import MAPS_NAME
+from oedipus_jax.data._bart import bart_array
+from oedipus_jax.data._containers import CONTAINERS, StoredArray, open_arrays
+from oedipus_jax.data._formats import detect_format
+from oedipus_jax.data._layout import Layout, arrange
+from oedipus_jax.data._options import LoadOptions
+from oedipus_jax.data._source import Source
+
+# Orders to try for the axes: c(oil), r(ow), k (column) and s(lice).
+_ORDERS = ("crk", "rkc", "rk", "scrk", "rksc", "rkcs", "srkc", "csrk")
+
+
+def open_maps(path: Path, options: LoadOptions, stack: ExitStack) -> StoredArray:
+    """The file's array of maps; of BART's several sets, the first."""
+    kind = detect_format(path)
+    if kind == "bart":
+        return bart_array(path, LoadOptions(max_gb=options.max_gb))[0]
+    if kind not in CONTAINERS:
+        raise InputError("Coil maps must be in a NumPy, MATLAB, HDF5 or BART file. Convert it.")
+    arrays = open_arrays(path, kind, options, stack)
+    names = [name for name in arrays if MAPS_NAME.search(name)] or list(arrays)
+    if "maps" not in names and len(names) != 1:
+        raise InputError("Cannot tell which array holds the coil maps. Name it `maps`.")
+    return arrays["maps" if "maps" in names else names[0]]
+
+
+def _maps_layout(shape: tuple[int, ...], source: Source, sizes: dict[str, int | None]) -> Layout:
+    if source.stored is not None and source.stored[0] == shape:
+        layout = source.stored[1]
+        return layout if layout.readout is None else replace(layout, slices=layout.readout)
+    axes = [axis for axis, n in enumerate(shape) if n > 1]
+    for order in (order for order in _ORDERS if len(order) == len(axes)):
+        roles = dict(zip(order, axes, strict=True))
+        if all(sizes[role] in (None, shape[axis]) for role, axis in roles.items()):
+            return Layout(roles["r"], roles["k"], roles.get("c"), roles.get("s"))
+    raise InputError(
+        f"The coil maps have shape {shape}, which does not fit {sizes['c'] or 'any number of'} "
+        f"coils on a {sizes['r']}x{sizes['k']} grid. Give maps of this scan, uncropped."
+    )
+
+
+def maps_for_slice(
+    maps: StoredArray,
+    source: Source,
+    index: int,
+    shape: tuple[int | None, ...],
+    options: LoadOptions,
+) -> np.ndarray:
+    """The maps of one slice, arranged like its data of `shape` (coil or None, row, column)."""
+    layout = _maps_layout(
+        maps.shape, source, dict(zip("scrk", (source.count, *shape), strict=True))
+    )
+    block = maps.read(options, {} if layout.slices is None else {layout.slices: index})
+    return arrange(block, layout.coil, layout.rows, layout.columns)

@@ -1,0 +1,180 @@
+"""Scans measured along spokes, spirals or any other trajectory."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+from scipy.spatial import KDTree
+
+from oedipus_jax._errors import InputError
+from oedipus_jax._files import file_sha256
+from oedipus_jax.data._bare import MAPS_NAME, find_trajectory
+from oedipus_jax.data._containers import CONTAINERS, StoredArray, open_arrays, open_hdf5
+from oedipus_jax.data._formats import detect_format, locate
+from oedipus_jax.data._grid import as_shape
+from oedipus_jax.data._ismrmrd import (
+    find_group,
+    kept_samples,
+    read_encoding,
+    read_heads,
+    read_samples,
+)
+from oedipus_jax.data._options import LoadOptions, check_size
+from oedipus_jax.data._scan import checked_complex
+from oedipus_jax.data._source import reading
+from oedipus_jax.data._trajectory import EDGE, checked_trajectory, components_first
+
+_LIMITS = LoadOptions()
+_WEIGHT_NAMES = ("w", "weights", "dcf", "density")
+Shape = tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class NonCartesianScan:
+    """One slice's samples as they were measured: neither whitened nor compressed.
+
+    Attributes:
+        trajectory: (2, readout, shot) in cycles per pixel, component 0 along the image's rows.
+        samples: (coil, readout, shot) complex measurements.
+        image_shape: (rows, columns) of the image.
+        weights: (readout, shot) density compensation, if the file has it.
+        name: the file's name.
+        sha256: digest of the source file, or "" for arrays made in memory.
+        notes: what was assumed on the way from the file.
+    """
+
+    trajectory: np.ndarray
+    samples: np.ndarray
+    image_shape: Shape
+    weights: np.ndarray | None = None
+    name: str = "scan"
+    sha256: str = ""
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        trajectory = checked_trajectory(self.trajectory)
+        samples, grid = checked_complex(self.samples, "the samples"), trajectory.shape[1:]
+        if samples.ndim > 3 or samples.shape[-2:] != grid:
+            raise InputError(f"The samples have shape {samples.shape}. Give (coil, *{grid}).")
+        object.__setattr__(self, "trajectory", trajectory)
+        object.__setattr__(self, "samples", samples.reshape(-1, *grid))
+        object.__setattr__(self, "image_shape", as_shape(self.image_shape, "The image shape"))
+        if self.weights is not None:
+            weights = checked_complex(self.weights, "the density weights")
+            if weights.shape != grid or weights.imag.any() or weights.real.min() < 0:
+                raise InputError(f"Give density weights of shape {grid}, real and not negative.")
+            object.__setattr__(self, "weights", weights.real)
+
+
+def _nyquist_side(trajectory: np.ndarray) -> int:
+    """The image size that the gaps between samples support, near the centre of k-space."""
+    points = trajectory.reshape(2, -1).T
+    radius = 0.2 * np.abs(points).max()
+    probes = np.mgrid[-radius:radius:64j, -radius:radius:64j].reshape(2, -1).T
+    distances = KDTree(points).query(probes)[0]
+    # Between curves a gap apart, the distance to the nearest averages a quarter of the gap.
+    return 8 * int(np.clip(np.ceil(1 / (4 * max(distances.mean(), 1e-9)) / 8), 1, 128))
+
+
+def _in_cycles_per_pixel(
+    positions: np.ndarray, shape: Shape | None
+) -> tuple[np.ndarray, Shape, str]:
+    """The trajectory in our units, the image's size, and a note on both."""
+    if not np.isfinite(reach := np.abs(positions).max()):
+        raise InputError("The trajectory holds NaN or infinite values. Repair it.")
+    if reach <= EDGE:
+        unit, scale = "cycles per pixel", 1.0
+    elif 0.9 * np.pi <= reach <= 1.02 * np.pi:
+        unit, scale = "radians per pixel", max(2 * np.pi, 2 * reach)
+    elif reach >= 4:
+        side = 2 * int(np.ceil(reach - 1e-3))
+        shape = shape or (side, side)
+        note = f"Took the trajectory as cycles per field of view, {shape[0]}x{shape[1]} pixels."
+        return positions / np.reshape(shape, (2, 1, 1)), shape, note
+    else:
+        raise InputError(f"The trajectory reaches {reach:.3g}. Scale it to cycles per pixel, ±0.5.")
+    note = f"Took the trajectory as {unit}."
+    if shape is None:
+        side = _nyquist_side(positions / scale)
+        shape = (side, side)
+        note += f" The spacing of the samples suggests a {side}x{side} image."
+    return positions / scale, shape, note
+
+
+def _from_arrays(arrays: dict[str, StoredArray], shape: Shape | None) -> NonCartesianScan:
+    key = find_trajectory(arrays, _LIMITS)
+    if key is None:
+        raise InputError("It holds no trajectory beside its data. Save one named `k` or `traj`.")
+    positions = components_first(np.squeeze(arrays[key].read(_LIMITS)))
+    grid = positions.shape[1:]
+    names = [
+        n for n in arrays if n != key and arrays[n].dtype.kind == "c" and not MAPS_NAME.search(n)
+    ]
+    if len(names) != 1:
+        raise InputError(
+            "Cannot tell which array holds the samples. Keep one complex array of them."
+        )
+    data, sides = np.squeeze(arrays[names[0]].read(_LIMITS)), tuple(n for n in grid if n > 1)
+    if data.shape[: len(sides)] == sides and data.ndim == len(sides) + 1:
+        data = np.moveaxis(data, -1, 0)
+    if data.shape[-len(sides) :] != sides or data.ndim > len(sides) + 1:
+        raise InputError(
+            f"'{names[0]}' has shape {data.shape}, but the trajectory {grid}. "
+            "Give one slice, with the coils first or last."
+        )
+    stored = next((arrays[n] for n in arrays if n.lower() in _WEIGHT_NAMES), None)
+    weights = None if stored is None else np.squeeze(stored.read(_LIMITS))
+    if weights is not None and weights.shape == sides:
+        weights = weights.reshape(grid)
+    trajectory, shape, note = _in_cycles_per_pixel(positions, shape)
+    notes = (f"Read the samples from '{names[0]}' and the trajectory from '{key}'.", note)
+    return NonCartesianScan(trajectory, data.reshape(-1, *grid), shape, weights, notes=notes)
+
+
+def _from_ismrmrd(group: h5py.Group, shape: Shape | None) -> NonCartesianScan:
+    encoding = read_encoding(group["xml"])
+    heads, indices = read_heads(group, _LIMITS)
+    indices = indices[heads["trajectory_dimensions"][indices] >= 2]
+    if not indices.size or encoding.grid().size[2] > 1:
+        raise InputError(
+            "It holds no 2D trajectory. Convert it again with the trajectory included."
+        )
+    lengths = heads["number_of_samples"][indices]
+    indices = indices[lengths == np.bincount(lengths).argmax()]
+    images = heads["idx"][["slice", "contrast", "phase", "repetition", "set", "average"]][indices]
+    indices = indices[images == images[0]]
+    check_size((len(indices), lengths.max(), heads["active_channels"].max()), _LIMITS)
+    table = group["data"]
+    samples = np.stack([read_samples(table, index) for index in indices], axis=-1)
+    paths = [
+        table[index]["traj"].reshape(heads[index]["number_of_samples"], -1)[
+            kept_samples(heads[index])
+        ]
+        for index in indices
+    ]
+    stated = encoding.grid().size[:2]
+    trajectory, _, note = _in_cycles_per_pixel(np.stack(paths).T[:2].astype(float), stated)
+    notes = (f"Read the {len(indices)} shots of the first image, of {len(heads)} readouts.", note)
+    return NonCartesianScan(trajectory, samples, shape or stated, notes=notes)
+
+
+def load_noncartesian(path: str | Path, image_shape: Shape | None = None) -> NonCartesianScan:
+    """Read samples and their trajectory from a MATLAB, NumPy or ISMRMRD file.
+
+    Beside one complex array of samples, an array file holds the trajectory (`k` as kx + i·ky, or
+    `traj`) and perhaps density weights (`w` or `dcf`). Without `image_shape`, the size comes from
+    the header, or else from the spacing of the samples.
+    """
+    path = locate(path)
+    shape = None if image_shape is None else as_shape(image_shape, "The image shape")
+    with reading(path), ExitStack() as stack:
+        kind = detect_format(path)
+        if kind not in CONTAINERS:
+            raise InputError("Non-Cartesian data must be MATLAB, NumPy or ISMRMRD. Convert it.")
+        if kind == "hdf5" and (group := find_group(open_hdf5(path, stack))) is not None:
+            scan = _from_ismrmrd(group, shape)
+        else:
+            scan = _from_arrays(open_arrays(path, kind, _LIMITS, stack), shape)
+        return replace(scan, name=path.name, sha256=file_sha256(path))

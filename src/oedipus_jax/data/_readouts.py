@@ -1,0 +1,153 @@
+"""Sorting a scanner's stream of readouts onto the k-space grid, for ISMRMRD and twix alike."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._calibrate import RawSlice
+from oedipus_jax.data._grid import centre_slice, plane_weights, to_image, to_kspace
+from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
+from oedipus_jax.data._source import Source, field_of_view, unused_flags
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The encoded matrix and field of view (mm), as readout, phase and partition."""
+
+    size: tuple[int, int, int]
+    fov: tuple[float, float, float]
+    kept: float  # the share of the readout's field of view that is not oversampling
+
+
+@dataclass(frozen=True)
+class Readout:
+    """One readout. Its position counts samples from the centre of k-space."""
+
+    first_sample: int
+    line: int
+    partition: int
+    slice: int
+    location: tuple[float, ...]
+    frame: tuple[int, ...]
+    reference: bool  # from a separate calibration scan, whose contrast may differ
+    coils: int
+    read: Callable[[], np.ndarray]  # (coil, sample), in the order of increasing k
+
+
+def remove_oversampling(
+    kspace: np.ndarray, acquired: np.ndarray, kept: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Crop the field of view along the rows. The noise per sample stays the same."""
+    length = len(acquired)
+    rows = max(1, round(length * kept))
+    if rows >= length:
+        return kspace, acquired
+    cropped = to_kspace(to_image(kspace, (1,))[:, centre_slice(length, rows)], (1,))
+    nearest = np.rint((np.arange(rows) - rows // 2) * length / rows).astype(int) + length // 2
+    return cropped, acquired[nearest.clip(0, length - 1)]
+
+
+def oversampling_note(length: int, kept: float) -> tuple[str, ...]:
+    """What `remove_oversampling` does to this readout."""
+    rows = round(length * kept)
+    return (f"Removed readout oversampling: {length} samples to {rows}.",) if rows < length else ()
+
+
+def _slice_order(readouts: list[Readout]) -> list[int]:
+    """Slice counters in spatial order: interleaved scans count them in order of time."""
+    locations = dict(sorted({r.slice: r.location for r in readouts}.items()))
+    points = np.array(list(locations.values()))
+    along = points[:, np.ptp(points, axis=0).argmax()]
+    order = np.argsort(along if along[-1] >= along[0] else -along, kind="stable")
+    return [list(locations)[i] for i in order]
+
+
+def _assemble(readouts: list[Readout], grid: Grid, plane: int) -> tuple[np.ndarray, np.ndarray]:
+    """The k-space of a 2D slice or of one ky-kz plane, and where it was acquired."""
+    width, lines, partitions = grid.size
+    shape = (width, lines) if partitions == 1 else (lines, partitions)
+    kspace, hits = np.zeros((readouts[0].coils, *shape), complex), np.zeros(shape, int)
+    weights = plane_weights(width, plane)
+    for readout in readouts:
+        samples, start = readout.read(), readout.first_sample + width // 2
+        span = slice(max(start, 0), min(start + samples.shape[1], width))
+        if span.stop <= span.start or len(samples) != len(kspace):
+            raise InputError("Its readouts do not fit its header's matrix. Convert it again.")
+        samples = samples[:, span.start - start : span.stop - start]
+        line, partition = readout.line + lines // 2, readout.partition + partitions // 2
+        if partitions == 1:
+            kspace[:, span, line] += samples
+            hits[span, line] += 1
+        else:
+            kspace[:, line, partition] += samples @ weights[span]
+            hits[line, partition] += 1
+    kspace /= np.maximum(hits, 1)
+    return (
+        remove_oversampling(kspace, hits > 0, grid.kept) if partitions == 1 else (kspace, hits > 0)
+    )
+
+
+def _on_grid(readouts: list[Readout], grid: Grid, notes: list[str]) -> list[Readout]:
+    _, lines, partitions = grid.size
+    inside = [
+        r
+        for r in readouts
+        if 0 <= r.line + lines // 2 < lines and 0 <= r.partition + partitions // 2 < partitions
+    ]
+    if outside := len(readouts) - len(inside):
+        if outside > 0.1 * len(readouts):
+            raise InputError(
+                f"{outside} of its {len(readouts)} readouts lie outside the header's matrix of "
+                f"{lines}x{partitions} phase encodings. Correct the matrix or the encoding limits."
+            )
+        notes.append(f"Left out {outside} readouts that lie outside the encoded matrix.")
+    return inside
+
+
+def readout_source(
+    readouts: list[Readout],
+    grid: Grid,
+    noise: np.ndarray | None,
+    noise_gain: float | None,
+    options: LoadOptions,
+) -> Source:
+    """The slices of a 2D scan, or the ky-kz planes of a 3D one."""
+    width, lines, partitions = grid.size
+    if len({(r.line, r.partition) for r in readouts if not r.reference}) < 2:
+        raise InputError("It holds fewer than two phase-encoding lines. Give an imaging scan.")
+    check_size((readouts[0].coils, lines, width if partitions == 1 else partitions), options)
+    notes = [*oversampling_note(width, grid.kept), *unused_flags(options, "frame")]
+    readouts = _on_grid(readouts, grid, notes)
+    order = _slice_order([r for r in readouts if not r.reference])
+    planes = range(width)[centre_slice(width, max(1, round(width * grid.kept)))]
+    if partitions == 1:
+        planes, fov = range(1), field_of_view(grid.fov[0] * grid.kept, grid.fov[1])
+    else:
+        fov = field_of_view(*grid.fov[1:])
+        notes.append("3D k-space: a slice is a ky-kz plane at one position along the readout.")
+
+    def read(index: int) -> RawSlice:
+        slab, plane = divmod(index, len(planes))
+        own = [r for r in readouts if r.slice == order[slab]]
+        frames = sorted({r.frame for r in own if not r.reference})
+        frame, frame_note = choose_frame(len(frames), options)
+        imaging = [r for r in own if r.frame == frames[frame] and not r.reference]
+        kspace, acquired = _assemble(imaging, grid, planes[plane])
+        calibration = None
+        if references := [r for r in own if r.reference]:
+            first = [r for r in references if r.frame == references[0].frame]
+            calibration = np.multiply(*_assemble(first, grid, planes[plane]))
+        usable = noise if noise is not None and len(noise) == len(kspace) else None
+        return RawSlice(
+            kspace,
+            noise=usable,
+            noise_gain=noise_gain,
+            calibration=calibration,
+            acquired=acquired,
+            fov=fov,
+            notes=frame_note,
+        )
+
+    return Source(len(order) * len(planes), read, tuple(notes))

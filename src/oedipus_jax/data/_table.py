@@ -1,0 +1,85 @@
+"""Delimited text, however a spreadsheet saved it."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax._files import write_text
+from oedipus_jax.data._options import LoadOptions, check_size
+
+Row = tuple[int, list[str]]  # the line's number, and its cells
+_FORMAT_VERSION = 1
+_WORDS = {"true": 1.0, "false": 0.0}
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    return raw.decode("utf-8-sig", errors="replace")  # numbers are ASCII in every code page
+
+
+def read_rows(path: Path) -> list[Row]:
+    """The rows that hold something, without comments and without columns that are empty."""
+    check_size((path.stat().st_size,), LoadOptions())
+    text = _decode(path.read_bytes()).replace("\x1a", "").replace("\u2212", "-")
+    lines = ["" if re.match(r'\s*"?(#|sep=)', line) else line for line in text.splitlines()]
+    filled = [line for line in lines if line.strip()]
+    # Commas come last: beside another delimiter they are decimal marks.
+    common = (d for d in "\t;|," if 2 * sum(d in line for line in filled) > len(filled))
+    delimiter = next(common, " ")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    used = sorted({i for _, cells in rows for i, cell in enumerate(cells) if cell})
+    return [(n, [cells[i] for i in used if i < len(cells)]) for n, cells in rows if any(cells)]
+
+
+def to_number(cell: str, line: int) -> float:
+    """A cell's finite value."""
+    text = cell.lower().lstrip("'").replace(",", ".")
+    try:
+        value = _WORDS[text] if text in _WORDS else float(text)
+    except ValueError:
+        value = np.nan
+    if not np.isfinite(value):
+        raise InputError(f"Line {line} has {cell[:20]!r} where a number belongs. Correct it.")
+    return value
+
+
+def read_columns(rows: list[Row], key: str, wanted: Sequence[str]) -> dict[str, np.ndarray] | None:
+    """Those `wanted` columns that exist under the heading row, the first to contain `key`."""
+    headings = ([re.sub(r"[\s-]+", "_", cell.lower()) for cell in cells] for _, cells in rows)
+    found = next(((i, names) for i, names in enumerate(headings) if key in names), None)
+    if found is None:
+        return None
+    start, names = found
+    body = [row for row in rows[start + 1 :] if row[1] != rows[start][1]]
+    if not body:
+        raise InputError("The table has headings but no rows. Export it again.")
+    columns = {}
+    for name in (name for name in (*wanted, "format_version") if name in names):
+        if names.count(name) > 1:
+            raise InputError(f"Two columns are headed {name}. Remove one.")
+        at = names.index(name)
+        columns[name] = np.array([to_number("".join(cells[at : at + 1]), n) for n, cells in body])
+    if np.any(columns.pop("format_version", _FORMAT_VERSION) != _FORMAT_VERSION):
+        raise InputError("The table has an unknown format_version. Upgrade oedipus-jax.")
+    return columns
+
+
+def write_table(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write plain CSV. Facts about the whole table are columns too: spreadsheets spoil comments."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*headings, "format_version"])
+    writer.writerows([*row, _FORMAT_VERSION] for row in rows)
+    write_text(path, text.getvalue())

@@ -1,0 +1,123 @@
+"""Trajectories: (2, readout, shot) in cycles per pixel, with component 0 along the image rows."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax._files import atomic_path, check_writable
+from oedipus_jax.data._bare import TRAJECTORY_NAME
+from oedipus_jax.data._cfl import cfl_pair, header_numbers, read_cfl, write_cfl
+from oedipus_jax.data._containers import CONTAINERS, in_memory, open_arrays
+from oedipus_jax.data._formats import detect_format, locate
+from oedipus_jax.data._grid import as_shape
+from oedipus_jax.data._options import LoadOptions
+from oedipus_jax.data._source import reading
+from oedipus_jax.data._table import read_columns, read_rows, write_table
+
+EDGE = 0.5 + 1e-4  # allows for rounding in stored positions
+_HEADINGS = ("shot", "sample", "k_row", "k_column")
+_SHAPE_SECTION = "ImageShape"
+
+
+def checked_trajectory(values: ArrayLike) -> np.ndarray:
+    """A trajectory in our convention, in double precision."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf" or array.ndim != 3 or len(array) != 2 or not array.size:
+        raise InputError(
+            f"The trajectory is {array.dtype} of shape {array.shape}. "
+            "Give real numbers as (2, readout, shot)."
+        )
+    if not np.isfinite(array).all():
+        raise InputError("The trajectory holds NaN or infinite values. Repair it.")
+    if (reach := np.abs(array).max()) > EDGE:
+        raise InputError(
+            f"The trajectory reaches {reach:.4g}. Give it in cycles per pixel, from -0.5 to 0.5, "
+            "or give the size of the image that it belongs to."
+        )
+    return array.astype(float).clip(-0.5, 0.5)
+
+
+def components_first(values: np.ndarray) -> np.ndarray:
+    """(2, readout, shot) from kx + i·ky, or from 2 or 3 components on the first or last axis."""
+    if np.iscomplexobj(values) and values.ndim <= 2:
+        values = np.stack([values.real, values.imag])
+    elif len(values) not in (2, 3):
+        values = np.moveaxis(values, -1, 0)
+    if len(values) == 3:
+        if values[2].any():
+            raise InputError("The trajectory is three-dimensional. Give one in a plane.")
+        values = values[:2]
+    return values.real[..., None] if values.ndim == 2 else values.real
+
+
+def _from_bart(path: Path, image_shape: tuple[int, int] | None) -> np.ndarray:
+    array = in_memory(read_cfl(path)).read(LoadOptions())
+    if len(array) != 3:
+        raise InputError("A BART trajectory is (3, readout, shot). Give one from `bart traj`.")
+    positions = components_first(array.reshape(3, array.shape[1], -1, order="F"))
+    # Without a size, take the smallest even one that holds the trajectory, as `bart nufft` does.
+    smallest = 2 * max(1, int(np.ceil(np.abs(positions).max() - 1e-3)))
+    shape = image_shape or header_numbers(path, _SHAPE_SECTION) or (smallest, smallest)
+    return positions / np.reshape(as_shape(shape, "The image shape"), (2, 1, 1))
+
+
+def _from_table(path: Path) -> np.ndarray:
+    columns = read_columns(read_rows(path), "k_row", _HEADINGS) or {}
+    if len(columns) != len(_HEADINGS):
+        raise InputError(f"A trajectory table needs the columns {', '.join(_HEADINGS)}. Add them.")
+    (shots, shot), (samples, sample) = (
+        np.unique(columns[n], return_inverse=True) for n in _HEADINGS[:2]
+    )
+    if not len(shots) * len(samples) == len(shot) == len(np.unique(shot * len(samples) + sample)):
+        raise InputError("Its shots do not all have the same samples, once each. Export it again.")
+    trajectory = np.empty((2, len(samples), len(shots)))
+    trajectory[:, sample, shot] = columns["k_row"], columns["k_column"]
+    return trajectory
+
+
+def read_trajectory(path: str | Path, image_shape: tuple[int, int] | None = None) -> np.ndarray:
+    """Read (2, readout, shot) positions in cycles per pixel from NumPy, MATLAB, BART or CSV.
+
+    BART counts in cycles per field of view, so its files are divided by `image_shape`: by default
+    the one that `export_trajectory` recorded, or else the smallest that holds the trajectory.
+    """
+    path = locate(path)
+    with reading(path), ExitStack() as stack:
+        kind = detect_format(path)
+        if kind == "bart":
+            return checked_trajectory(_from_bart(path, image_shape))
+        if kind == "text":
+            return checked_trajectory(_from_table(path))
+        arrays = open_arrays(path, kind, LoadOptions(), stack) if kind in CONTAINERS else {}
+        names = [name for name in arrays if TRAJECTORY_NAME.search(name)] or list(arrays)
+        if len(names) != 1:
+            raise InputError(
+                "Found no single trajectory. Give .npy, .cfl or .csv, or name it `traj`."
+            )
+        return checked_trajectory(components_first(arrays[names[0]].read(LoadOptions())))
+
+
+def export_trajectory(
+    trajectory: ArrayLike, path: str | Path, image_shape: tuple[int, int], overwrite: bool = False
+) -> list[Path]:
+    """Write a trajectory as .cfl (in BART's units and axes), .csv or .npy; return the files."""
+    path, positions = Path(path), checked_trajectory(trajectory)
+    rows, columns = as_shape(image_shape, "The image shape")
+    suffix = path.suffix.lower()
+    if suffix not in (".cfl", ".hdr", ".csv", ".npy"):
+        raise InputError(f"Cannot export a trajectory to {path.name!r}. Use .cfl, .csv or .npy.")
+    files = [path] if suffix in (".csv", ".npy") else cfl_pair(path)
+    check_writable(files, overwrite)
+    if suffix == ".csv":
+        shots = enumerate(positions.T.tolist())
+        write_table(path, _HEADINGS, ((s, n, *k) for s, shot in shots for n, k in enumerate(shot)))
+    elif suffix == ".npy":
+        with atomic_path(path) as temporary, temporary.open("wb") as stream:
+            np.save(stream, positions)
+    else:
+        scaled = np.stack([rows * positions[0], columns * positions[1], 0 * positions[0]])
+        write_cfl(path, scaled, {_SHAPE_SECTION: f"{rows} {columns}"})
+    return files

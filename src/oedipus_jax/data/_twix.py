@@ -1,0 +1,180 @@
+"""Siemens raw data (twix), VB and VD/VE/XA.
+
+twixtools supplies the structures and the protocol parser. Its own file walk is not used: on a
+damaged file it prints, carries on with the previous block, and may never end.
+"""
+
+import ctypes
+import io
+import struct
+from collections.abc import Iterator
+from contextlib import ExitStack, redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from oedipus_jax._errors import InputError, import_extra
+from oedipus_jax.data._options import LoadOptions
+from oedipus_jax.data._readouts import Grid, Readout, readout_source
+from oedipus_jax.data._source import EPI, NON_CARTESIAN, Source, check_complete
+
+_FRAME_COUNTERS = ("Rep", "Set", "Phs", "Eco", "Ave", "Ida", "Idb", "Idc", "Idd", "Ide")
+_NOT_IMAGING = (
+    "RTFEEDBACK",
+    "HPFEEDBACK",
+    "REFPHASESTABSCAN",
+    "PHASESTABSCAN",
+    "PHASCOR",
+    "NOISEADJSCAN",
+    "RETRO_DUMMYSCAN",
+    "noname60",
+)
+_CARTESIAN, _INTEGRATED_REFERENCE = 1, 2
+_CHANNEL_HEADER, _VB_HEADER = 32, 128
+
+
+@dataclass(frozen=True)
+class _Block:
+    """One readout: a header, then each channel's samples behind a header of its own."""
+
+    stream: BinaryIO
+    header: Any
+    flags: frozenset[str]
+    start: int
+    gap: int
+
+    def read(self) -> np.ndarray:
+        channel = np.dtype([("", f"V{self.gap}"), ("data", "<c8", (self.header.SamplesInScan,))])
+        self.stream.seek(self.start)
+        raw = self.stream.read(self.header.UsedChannels * channel.itemsize)
+        data = np.frombuffer(raw, channel)["data"]
+        return data[:, ::-1] if "REFLECT" in self.flags else data
+
+
+def _measurements(stream: BinaryIO, size: int) -> tuple[list[tuple[int, int]], bool]:
+    """The byte range of each measurement, and whether the file is VD or later."""
+    first, count = struct.unpack("<II", stream.read(8))
+    if first >= 10000 and 1 <= count <= 64:
+        return [(0, size)], False
+    if first >= 10000 or not 1 <= count <= 64:
+        raise InputError("This is not Siemens raw data. Give a twix file exported by the scanner.")
+    entries = [struct.unpack("<8xQQ128x", stream.read(152)) for _ in range(count)]
+    ranges = [(start, start + length if length else size) for start, length in entries]
+    check_complete(max(end for _, end in ranges), size)
+    return ranges, True
+
+
+def _blocks(stream: BinaryIO, start: int, end: int, modern: bool) -> Iterator[_Block]:
+    definitions = import_extra("twixtools.mdh_def", "formats")
+    structure = definitions.Scan_header if modern else definitions.VB17_header
+    header_size = ctypes.sizeof(structure)
+    flags_of: dict[int, frozenset[str]] = {}
+    stream.seek(start)
+    position = start + struct.unpack("<I", stream.read(4))[0]
+    # A measurement ends with an ACQEND block; reaching the end without one means truncation.
+    while True:
+        check_complete(position + _VB_HEADER, end)
+        stream.seek(position)
+        header = structure.from_buffer_copy(stream.read(header_size).ljust(header_size, b"\0"))
+        if header.EvalInfoMask not in flags_of:
+            flags_of[header.EvalInfoMask] = frozenset(definitions.get_active_flags(header))
+        flags = flags_of[header.EvalInfoMask]
+        if "ACQEND" in flags:
+            return
+        if "SYNCDATA" in flags:
+            position += max(int(definitions.get_dma_len(header)), header_size)
+            continue
+        if not header.UsedChannels or not header.SamplesInScan:
+            raise InputError(f"The readout at byte {position:,} is empty. Export the file again.")
+        first, gap = (position + header_size, _CHANNEL_HEADER) if modern else (position, _VB_HEADER)
+        position = first + header.UsedChannels * (gap + 8 * header.SamplesInScan)
+        check_complete(position, end)
+        yield _Block(stream, header, flags, first, gap)
+
+
+def _protocol(stream: BinaryIO, start: int, end: int) -> dict[str, Any]:
+    """The sequence's settings. The sections that describe the patient are dropped."""
+    stream.seek(start)
+    length = struct.unpack("<I", stream.read(4))[0]
+    check_complete(start + length, end)
+    stream.seek(start)
+    with redirect_stdout(io.StringIO()):
+        sections = import_extra("twixtools.twixprot", "formats").parse_twix_hdr(stream)
+    return sections["MeasYaps"]
+
+
+def _holding(stated: float, lowest: int, highest: int) -> int:
+    """The stated size of an axis, or the smallest larger one that holds these positions."""
+    return max(int(stated), -2 * lowest, 2 * highest + 1)
+
+
+def _grid(protocol: dict[str, Any], readouts: list[Readout], last_sample: int) -> Grid:
+    space = protocol["sKSpace"]
+    lines, partitions = [r.line for r in readouts], [r.partition for r in readouts]
+    first_sample = min(r.first_sample for r in readouts)
+    size = (
+        _holding(2 * space.get("lBaseResolution", 0), first_sample, last_sample),
+        _holding(space.get("lPhaseEncodingLines", 0), min(lines), max(lines)),
+        _holding(space.get("lPartitions", 0), min(partitions), max(partitions))
+        if any(partitions)
+        else 1,
+    )
+    slab = (protocol.get("sSliceArray", {}).get("asSlice") or [{}])[0]
+    fov = (
+        2 * slab.get("dReadoutFOV", 0),
+        slab.get("dPhaseFOV", 0) * (1 + space.get("dPhaseOversamplingForDialog", 0)),
+        slab.get("dThickness", 0) * (1 + space.get("dSliceOversamplingForDialog", 0)),
+    )
+    return Grid(size, fov, kept=0.5)  # the readout is always oversampled twice
+
+
+def _noise(stream: BinaryIO, ranges: list[tuple[int, int]], modern: bool) -> np.ndarray | None:
+    """The latest noise scan; on newer systems it is in an adjustment before the imaging."""
+    for start, end in reversed(ranges):
+        blocks = [b for b in _blocks(stream, start, end, modern) if "NOISEADJSCAN" in b.flags]
+        if blocks:
+            alike = [b for b in blocks if b.header.UsedChannels == blocks[0].header.UsedChannels]
+            return np.concatenate([block.read() for block in alike[:256]], axis=1)
+    return None
+
+
+def twix_source(path: Path, options: LoadOptions, stack: ExitStack) -> Source:
+    """The slices of the file's last measurement."""
+    stream = stack.enter_context(path.open("rb"))
+    ranges, modern = _measurements(stream, path.stat().st_size)
+    protocol = _protocol(stream, *ranges[-1])
+    if protocol["sKSpace"].get("ucTrajectory", _CARTESIAN) != _CARTESIAN:
+        raise InputError(NON_CARTESIAN)
+    blocks = [b for b in _blocks(stream, *ranges[-1], modern) if b.flags.isdisjoint(_NOT_IMAGING)]
+    if not blocks:
+        raise InputError("It holds no imaging readouts. Give an imaging scan.")
+    # Bipolar multi-echo scans reverse whole echoes; EPI reverses lines within one.
+    directions = {(block.header.Counter.Eco, "REFLECT" in block.flags) for block in blocks}
+    if len(directions) > len({echo for echo, _ in directions}):
+        raise InputError(EPI)
+    separate = protocol.get("sPat", {}).get("ucRefScanMode") != _INTEGRATED_REFERENCE
+    is_volume = len({block.header.Counter.Par for block in blocks}) > 1
+
+    def describe(block: _Block) -> Readout:
+        header, counter = block.header, block.header.Counter
+        where = header.SliceData.SlicePos
+        reference_only = "PATREFSCAN" in block.flags and "PATREFANDIMASCAN" not in block.flags
+        return Readout(
+            first_sample=-(header.CenterCol or header.SamplesInScan // 2),
+            line=counter.Lin - header.CenterLin,
+            partition=counter.Par - header.CenterPar if is_volume else 0,
+            slice=counter.Sli,
+            location=(where.Sag, where.Cor, where.Tra),
+            frame=tuple(getattr(counter, name) for name in _FRAME_COUNTERS),
+            reference=separate and reference_only,
+            coils=header.UsedChannels,
+            read=block.read,
+        )
+
+    readouts = [describe(block) for block in blocks]
+    ends = (r.first_sample + b.header.SamplesInScan for r, b in zip(readouts, blocks, strict=True))
+    grid = _grid(protocol, readouts, max(ends) - 1)
+    # The noise scan's bandwidth is not recorded with it, so it gives no noise level.
+    return readout_source(readouts, grid, _noise(stream, ranges, modern), None, options)
