@@ -7,8 +7,8 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._calibrate import RawSlice
-from oedipus_jax.data._containers import StoredArray
-from oedipus_jax.data._grid import plane_weights, to_image, to_kspace
+from oedipus_jax.data._containers import Index, StoredArray
+from oedipus_jax.data._grid import find_acquired, plane_weights, to_image, to_kspace
 from oedipus_jax.data._guess import (
     guess_domain,
     is_set_of_shots,
@@ -19,7 +19,7 @@ from oedipus_jax.data._guess import (
 from oedipus_jax.data._layout import Layout, arrange, find_layout
 from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
 from oedipus_jax.data._scan import Scan, checked_complex
-from oedipus_jax.data._source import NON_CARTESIAN, Source, magnitude_scan
+from oedipus_jax.data._source import NON_CARTESIAN, Source, image_scan
 
 MAPS_NAME = re.compile(r"sens(?!e_)|maps?$|csm|^mps$|^b1$", re.IGNORECASE)
 TRAJECTORY_NAME = re.compile(r"traj|coord|^k$|^kloc", re.IGNORECASE)
@@ -91,10 +91,25 @@ def _centred(kspace: np.ndarray, centring: str | None, notes: list[str]) -> np.n
         if centring != "centre" and wraps_around(to_image(kspace), axis):
             # As a phase ramp, the shift keeps never-acquired samples exactly zero.
             length = kspace.shape[axis]
-            ramp = np.sqrt(length) * plane_weights(length, 0)
+            ramp = np.sqrt(length) * plane_weights(length, 0).conj()
             kspace = kspace * (ramp[:, None] if axis == 1 else ramp)
             notes.append(f"Shifted the image by half its {label}: the object lay across the edge.")
     return kspace
+
+
+def _real_domain(data: np.ndarray) -> str | None:
+    """Real values are an image, unless they swing about zero like one part of k-space."""
+    signed = data.real.min() < -0.05 * data.real.max()
+    return None if signed and guess_domain(data) == "kspace" else "image"
+
+
+def _paired_as_complex(array: StoredArray) -> StoredArray:
+    """A last axis of real and imaginary parts, the habit of PyTorch."""
+
+    def fetch(index: Index) -> np.ndarray:
+        return array.fetch((*index, 0)) + 1j * array.fetch((*index, 1))
+
+    return StoredArray(array.shape[:-1], np.dtype(complex), fetch)
 
 
 def _interpret(
@@ -107,16 +122,18 @@ def _interpret(
             "Its energy peaks along one axis only, as for radial or spiral readouts. "
             "If it is Cartesian after all, pass --domain kspace or --domain image."
         )
-    domain = options.domain or stated or ("image" if real else guess_domain(data)) or fallback
+    domain = options.domain or stated or (_real_domain(data) if real else guess_domain(data))
+    domain = domain or fallback
     if domain is None:
         raise InputError(
             "Cannot tell whether the array is k-space or an image. Pass --domain kspace or "
             "--domain image."
         )
-    if domain == "image" and real and len(data) == 1:
-        return magnitude_scan(data[0].real)
     if domain == "image":
-        return RawSlice(to_kspace(data), notes=("Taken as images (--domain).",))
+        kspace = to_kspace(data)
+        if len(data) == 1 and (real or find_acquired(kspace).all()):
+            return image_scan(data[0].real if real else data[0])
+        return RawSlice(kspace, notes=("Taken as images (--domain).",))
     notes = ["Taken as k-space (--domain, --centring)."]
     return RawSlice(_centred(data, options.centring, notes), notes=tuple(notes))
 
@@ -144,7 +161,15 @@ def bare_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Source:
     """The scan among a file's arrays, with the array called `maps` if there is one."""
     name = _choose_variable(arrays, options)
     choose_frame(1, options)
-    source = array_source(arrays[name], find_layout(arrays[name], options), options, name)
+    array, notes = arrays[name], []
+    last = len(array.shape) - 1
+    named = {options.coil_axis, options.slice_axis} & {last, -1}
+    paired = array.dtype.kind in "if" and last > 1 and array.shape[last] == 2 and not named
+    if paired and array.read(options, {0: array.shape[0] // 2, last: 1}).min() < 0:
+        array = _paired_as_complex(array)
+        notes.append("Took the last axis as real and imaginary parts.")
+    source = array_source(array, find_layout(array, options), options, name)
+    source = replace(source, notes=(*notes, *source.notes))
     if "maps" in arrays and name != "maps":
         return replace(source, maps=arrays["maps"])
     others = [other for other in arrays if other != name and MAPS_NAME.search(other)]

@@ -30,7 +30,7 @@ def bart_array(path: Path, options: LoadOptions) -> tuple[StoredArray, tuple[str
         tuple(slice(None) if a in kept else slice(i, i + 1) for a, i in enumerate(position))
     ]
     rank = max([_COIL, *(axis for axis, n in enumerate(array.shape) if n > 1)]) + 1
-    return in_memory(array[(..., *[0] * (array.ndim - rank))]), note
+    return in_memory(np.squeeze(array, tuple(range(rank, array.ndim)))), note
 
 
 def _layout(array: StoredArray, options: LoadOptions) -> Layout:

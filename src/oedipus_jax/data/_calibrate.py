@@ -17,7 +17,7 @@ from oedipus_jax.data._grid import (
     to_image,
     to_kspace,
 )
-from oedipus_jax.data._noise import background_noise, whitening_matrix
+from oedipus_jax.data._noise import background_noise, noise_floor, whitening_matrix
 from oedipus_jax.data._scan import Scan, checked_channels, checked_complex
 
 DEFAULT_COILS = 8
@@ -53,7 +53,7 @@ def _compression_matrix(data: np.ndarray, coils: int) -> tuple[np.ndarray, float
     samples = data.reshape(len(data), -1)
     energies, vectors = np.linalg.eigh(samples @ samples.conj().T)
     energies, vectors = energies[::-1], vectors[:, ::-1]
-    count = min(coils, np.count_nonzero(energies > 1e-10 * energies[0]))
+    count = min(coils, int(np.count_nonzero(energies > 1e-10 * energies[0])))
     if count == len(data):
         return np.eye(count), 1.0
     vectors = vectors[:, :count]
@@ -159,6 +159,9 @@ def calibrate(raw: RawSlice, coils: int | None, matrix: tuple[int, int] | None) 
         kspace, acquired = crop_centre(kspace, shape), crop_centre(acquired, shape)
         maps = None if maps is None else _resample_maps(maps, shape)
     kspace = np.tensordot(whitening, checked_complex(kspace * acquired, "the cropped data"), 1)
+    if noise_std is not None and noise_floor(kspace, acquired) > 3 * noise_std:
+        noise_std = None
+        notes.append("The data is far noisier than that, so its noise level is left to estimate.")
     compression, kept = _compression_matrix(kspace, coils or DEFAULT_COILS)
     if len(compression) < len(kspace):
         notes.append(_compression_note(compression, kept))

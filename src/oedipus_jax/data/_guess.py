@@ -3,6 +3,7 @@
 import numpy as np
 
 from oedipus_jax.data._grid import crop_centre, find_acquired, has_gaps, power, to_image, to_kspace
+from oedipus_jax.data._noise import estimate_noise_std
 
 
 def _profile(data: np.ndarray, axis: int) -> np.ndarray:
@@ -42,7 +43,7 @@ def peak_offset(kspace: np.ndarray, axis: int) -> int:
 def peaks_at_edge(kspace: np.ndarray, axis: int) -> bool:
     """Whether the energy gathers at index 0, as in the output of a plain FFT."""
     mean = _circular_mean(kspace, axis)
-    return abs(mean) > 0.3 and abs(np.angle(mean)) > 0.75 * np.pi
+    return bool(abs(mean) > 0.3 and abs(np.angle(mean)) > 0.75 * np.pi)
 
 
 def wraps_around(images: np.ndarray, axis: int) -> bool:
@@ -68,23 +69,28 @@ def is_frequency_axis(data: np.ndarray, axis: int) -> bool:
     )
 
 
-def shared_anatomy(kspace: np.ndarray) -> float:
-    """Near 1 if the channels are views of one slice, and lower if they are different slices.
+def _off_axis_energy(patches: np.ndarray, noise_variance: float) -> float:
+    """The energy that (patch, channel, pixel) data holds beyond rank one, less that of noise."""
+    count, channels, pixels = patches.shape
+    energies = np.linalg.eigvalsh(patches @ patches.conj().swapaxes(1, 2))
+    return float(energies[:, :-1].sum() - noise_variance * count * (channels - 1) * (pixels - 1))
 
-    Within a small patch, coil images are multiples of one another, edges included. The score is
-    how close to rank one the most detailed patches are.
+
+def fine_disagreement(kspace: np.ndarray) -> float:
+    """The share of the channels' differences that lies in fine detail: near 0 for coils.
+
+    Coil images differ across the field of view, but are multiples of one another within a small
+    patch. Slices differ within patches too.
     """
-    if min(kspace.shape[1:]) < 16 or has_gaps(find_acquired(kspace)):
-        return 1.0  # too small or aliased: no evidence against coils
+    acquired = find_acquired(kspace)
+    if min(acquired.shape) < 16 or has_gaps(acquired):
+        return 0.0  # too small or aliased: no evidence against coils
+    variance = estimate_noise_std(kspace, acquired) ** 2
     for axis in (1, 2):
         kspace = np.roll(kspace, -peak_offset(kspace, axis), axis)
-    rows, columns = (min(n, 128) // 4 for n in kspace.shape[1:])
-    images = to_image(crop_centre(kspace, (4 * rows, 4 * columns)))
-    patches = images.reshape(-1, rows, 4, columns, 4).transpose(0, 1, 3, 2, 4)
-    patches = patches.reshape(len(images), rows * columns, 16)
-    detail = patches - patches.mean(axis=-1, keepdims=True)
-    strongest = np.argsort(power(detail).sum(axis=-1))[-max(4, rows * columns // 10) :]
-    energies = np.linalg.svd(detail[:, strongest].swapaxes(0, 1), compute_uv=False) ** 2
-    chance = 1 / energies.shape[1]
-    share = energies[:, 0].sum() / energies.sum() if energies.any() else 1.0
-    return float((share - chance) / (1 - chance))
+    rows, columns = (min(n, 96) // 3 for n in acquired.shape)
+    images = to_image(crop_centre(kspace[:: 1 + len(kspace) // 16], (3 * rows, 3 * columns)))
+    patches = images.reshape(-1, rows, 3, columns, 3).transpose(1, 3, 0, 2, 4)
+    local = _off_axis_energy(patches.reshape(rows * columns, -1, 9), variance)
+    overall = _off_axis_energy(images.reshape(1, len(images), -1), 0)
+    return max(local, 0) / max(overall, 1e-12 * power(images).sum(), np.finfo(float).tiny)

@@ -17,7 +17,7 @@ from oedipus_jax.data._source import (
     Source,
     check_complete,
     field_of_view,
-    magnitude_scan,
+    image_scan,
     unused_flags,
 )
 
@@ -28,7 +28,7 @@ def _oriented(image: np.ndarray, spacing: list[float], transpose: bool) -> Scan:
     """The scan with its readout along the rows. `spacing` is in millimetres."""
     step = -1 if transpose else 1
     fov = field_of_view(*[n * size for n, size in zip(image.shape, spacing, strict=True)][::step])
-    scan = magnitude_scan(image.T if transpose else image, fov)
+    scan = image_scan(image.T if transpose else image, fov)
     note = ("Transposed, so that the readout runs along the rows (--readout-axis).",)
     return replace(scan, notes=scan.notes + note) if transpose else scan
 
@@ -112,6 +112,8 @@ def _nested(header: Any, keyword: str) -> Any:
 def _dicom_slice(path: Path, header: Any, frame: int, options: LoadOptions) -> Scan:
     if "Rows" not in header or header.get("SamplesPerPixel", 1) != 1:
         raise InputError("It holds no greyscale DICOM image. Give an MR image.")
+    if "MOSAIC" in (header.get("ImageType") or ()):
+        raise InputError("It is a mosaic of many slices. Convert it to NIfTI first.")
     check_size((header.Rows, header.Columns), options)
     syntax = header.file_meta.get("TransferSyntaxUID")
     if syntax is not None and not syntax.is_compressed and not syntax.is_deflated:

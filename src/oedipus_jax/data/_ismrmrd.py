@@ -67,7 +67,7 @@ def find_group(file: h5py.File) -> h5py.Group | None:
     return next((g for g in groups if isinstance(g, h5py.Group) and "xml" in g), None)
 
 
-def _flagged(heads: np.ndarray, *flags: int) -> np.ndarray:
+def _flagged(heads: np.ndarray | np.void, *flags: int) -> np.ndarray:
     return heads["flags"] & np.uint64(sum(1 << (flag - 1) for flag in flags)) != 0
 
 

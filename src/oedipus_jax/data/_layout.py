@@ -1,5 +1,6 @@
 """Which axis of a bare array is which."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,11 +8,11 @@ import numpy as np
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._containers import StoredArray
 from oedipus_jax.data._grid import to_kspace
-from oedipus_jax.data._guess import guess_domain, is_frequency_axis, shared_anatomy
+from oedipus_jax.data._guess import fine_disagreement, guess_domain, is_frequency_axis
 from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data._scan import checked_complex
 
-_SAME_SLICE = 0.6  # `shared_anatomy` above which an axis holds coils
+_WHOLE = 20_000_000  # values up to which an array is read whole to judge its axes
 
 
 @dataclass(frozen=True)
@@ -64,76 +65,95 @@ def _ambiguous(shape: tuple[int, ...]) -> InputError:
     )
 
 
-def _extra_axes(shape: tuple[int, ...], free: list[int], block: np.ndarray) -> list[int]:
-    """Those of the `free` axes that are neither rows nor columns."""
-    frequency = [axis for axis in free if np.iscomplexobj(block) and is_frequency_axis(block, axis)]
-    by_size = sorted(free, key=shape.__getitem__)
+def _frequency_axes(
+    array: StoredArray, free: list[int], slices: int | None, options: LoadOptions
+) -> list[int]:
+    """Those of the `free` axes that look like axes of k-space."""
+    if array.dtype.kind != "c" or options.domain == "image":
+        return []
+    size = math.prod(array.shape)
+    if size <= _WHOLE and 16 * size <= 1e9 * options.max_gb:
+        block = checked_complex(array.read(options), "the data")
+        return [axis for axis in free if is_frequency_axis(block, axis)]
+    # Of a large array, read the middle of one axis, and a line along it through the peak.
+    cut = int(np.argmax(array.shape)) if slices is None else slices
+    block = checked_complex(array.read(options, {cut: array.shape[cut] // 2}), "the data")
+    peak = np.unravel_index(np.abs(block).argmax(), block.shape)
+    line = array.read(options, {axis: int(i) for axis, i in enumerate(peak) if axis != cut})
+    return [axis for axis in free if is_frequency_axis(line if axis == cut else block, axis)]
+
+
+def _plane_axes(
+    array: StoredArray, free: list[int], frequency: list[int], options: LoadOptions
+) -> list[int]:
+    """The two of the `free` axes that are rows and columns."""
+    shape = array.shape
+    *_, third, second, first = sorted(free, key=shape.__getitem__)
     if len(frequency) >= 3:
-        plane = frequency[-2:]
-    elif 2 * shape[by_size[-3]] <= shape[by_size[-2]] and shape[by_size[-3]] <= 16:
-        plane = by_size[-2:]
-    elif len(frequency) == 2:
-        plane = frequency
-    else:
-        ends = (free[:2], free[-2:])
-        square = [pair for pair in ends if shape[pair[0]] == shape[pair[1]]]
-        if len(square) == 1:
-            plane = square[0]
-        elif 1.5 * shape[by_size[-3]] <= shape[by_size[-2]]:
-            plane = by_size[-2:]
-        else:
-            raise _ambiguous(shape)
-    return [axis for axis in free if axis not in plane]
+        return frequency[-2:]
+    if 2 * shape[third] <= shape[second] and shape[third] <= 16:
+        return sorted((second, first))
+    if len(frequency) == 2:
+        return frequency
+    if array.dtype.kind == "c" and sum(n > 1 for n in shape) == 3:  # perhaps many coil images
+        a, b, c = free
+        best = _best_for_coils(array, [Layout(b, c, coil=a), Layout(a, b, coil=c)], options)
+        if best is not None:
+            return [best.rows, best.columns]
+    if 1.5 * shape[third] <= shape[second]:
+        return sorted((second, first))
+    square = [pair for pair in (free[:2], free[-2:]) if shape[pair[0]] == shape[pair[1]]]
+    if len(square) != 1:
+        raise _ambiguous(shape)
+    return square[0]
 
 
-def _sample(array: StoredArray, options: LoadOptions, named: list[int | None]) -> np.ndarray:
-    """Enough of the array to judge its axes by: all of it, unless it is large."""
-    if np.prod(array.shape, dtype=float) < 2e7:
-        return array.read(options)
-    # Only the middle of the slices, or else of the longest axis, which is rows or a readout.
-    axis = named[1] if named[1] is not None else int(np.argmax(array.shape))
-    return array.read(options, {axis: array.shape[axis] // 2})
-
-
-def _coil_score(array: StoredArray, layout: Layout, options: LoadOptions) -> float:
-    """The evidence that `layout.coil` holds coils, taken from the middle slice."""
+def _doubt(array: StoredArray, layout: Layout, options: LoadOptions) -> float:
+    """The evidence in the middle slice against coils on `layout.coil`; above 1 it is strong."""
     fixed = {} if layout.slices is None else {layout.slices: array.shape[layout.slices] // 2}
     block = arrange(array.read(options, fixed), layout.coil, layout.rows, layout.columns)
     data = checked_complex(block, "the data")
     domain = options.domain or guess_domain(data)
-    return (
-        1.0 if domain is None else shared_anatomy(data if domain == "kspace" else to_kspace(data))
-    )
+    if domain is None:
+        return 0.0
+    # On a coarse grid, even sensitivities change from one pixel to the next.
+    tolerance = 3.2 / min(*data.shape[1:], 64)
+    return fine_disagreement(data if domain == "kspace" else to_kspace(data)) / tolerance
+
+
+def _best_for_coils(
+    array: StoredArray, choices: list[Layout], options: LoadOptions
+) -> Layout | None:
+    """The one of two layouts whose coil axis is clearly the more plausible."""
+    doubts = [_doubt(array, choice, options) for choice in choices]
+    clear = min(doubts) < 1 and max(doubts) > 0.1 + 2 * min(doubts)
+    return choices[int(np.argmin(doubts))] if clear else None
 
 
 def find_layout(array: StoredArray, options: LoadOptions) -> Layout:
     """The flags first, then the array's shape and values; never a coin toss."""
     shape = array.shape
-    coil, slices, readout = named = _given_axes(shape, options)
+    coil, slices, readout = _given_axes(shape, options)
     free = [axis for axis, n in enumerate(shape) if n > 1 and axis not in (coil, slices)]
     if len(free) < 2 or len(free) > 2 + (coil is None) + (slices is None):
         raise InputError(
             f"An array of shape {shape} is not rows and columns, with or without coils and slices. "
             "Check the axis flags, or save one contrast or time frame on its own."
         )
-    extra: list[int] = []
+    rows, columns = free[:2]
     if len(free) > 2:
-        block = _sample(array, options, named)
-        block = checked_complex(block, "the data") if array.dtype.kind == "c" else block
-        large = [axis for axis in free if block.shape[axis] == 1]
-        spatial = [a for a in free if a in large or is_frequency_axis(block, a)]
-        may_be_volume = slices is None and options.domain != "image" and array.dtype.kind == "c"
-        if may_be_volume and coil is not None and readout is not None:
+        spatial = _frequency_axes(array, free, slices, options)
+        if coil is not None and readout is not None and options.domain != "image":
             spatial = free
-        if may_be_volume and len(spatial) == 3:
+        if slices is None and len(spatial) == 3:
             readout = spatial[0] if readout is None else readout
             if readout not in spatial:
                 raise _ambiguous(shape)
             rows, columns = (axis for axis in spatial if axis != readout)
             coil = next((axis for axis in free if axis not in spatial), coil)
             return Layout(rows, columns, coil, readout=readout)
-        extra = _extra_axes(shape, free, block)
-    rows, columns = (axis for axis in free if axis not in extra)
+        rows, columns = _plane_axes(array, free, spatial, options)
+    extra = [axis for axis in free if axis not in (rows, columns)]
     if readout == columns:
         rows, columns = columns, rows
     elif readout not in (None, rows):
@@ -147,13 +167,12 @@ def _assign(array: StoredArray, layout: Layout, extra: list[int], options: LoadO
         return layout
     if len(extra) == 2:
         choices = [replace(layout, coil=a, slices=b) for a, b in (extra, extra[::-1])]
-        scores = [_coil_score(array, choice, options) for choice in choices]
-        if 1 - max(scores) >= 0.5 * (1 - min(scores)):
+        if (best := _best_for_coils(array, choices, options)) is None:
             raise _ambiguous(array.shape)
-        return choices[int(np.argmax(scores))]
+        return best
     as_coils, as_slices = replace(layout, coil=extra[0]), replace(layout, slices=extra[0])
     if layout.slices is not None:
         return as_coils
     if layout.coil is not None or array.dtype.kind != "c":
         return as_slices
-    return as_coils if _coil_score(array, as_coils, options) > _SAME_SLICE else as_slices
+    return as_coils if _doubt(array, as_coils, options) < 1 else as_slices

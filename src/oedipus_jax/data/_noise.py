@@ -15,11 +15,18 @@ def _rms(samples: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.abs(samples) ** 2)))
 
 
-def _outer_samples(kspace: np.ndarray, acquired: np.ndarray) -> np.ndarray:
-    """The tenth of the acquired samples that lies furthest from the centre, as (coil, sample)."""
+def _ring_level(kspace: np.ndarray, acquired: np.ndarray, inner: float, outer: float) -> float:
+    """The level of the acquired samples between two quantiles of distance from the centre."""
     rows, columns = ((np.arange(n) - n // 2) / n for n in acquired.shape)
     radius = np.hypot(rows[:, None], columns[None, :])
-    return kspace[:, acquired & (radius >= np.quantile(radius[acquired], 0.9))]
+    low, high = np.quantile(radius[acquired], [inner, outer], method="nearest")
+    return _rms(kspace[:, acquired & (radius >= low) & (radius <= high)])
+
+
+def noise_floor(kspace: np.ndarray, acquired: np.ndarray) -> float:
+    """The level at which k-space flattens out, or 0 if signal is still decaying at its edge."""
+    edge = _ring_level(kspace, acquired, 0.9, 1)
+    return edge if _ring_level(kspace, acquired, 0.3, 0.5) < 1.15 * edge else 0.0
 
 
 def _background_bands(kspace: np.ndarray, acquired: np.ndarray) -> np.ndarray | None:
@@ -44,7 +51,7 @@ def _background_bands(kspace: np.ndarray, acquired: np.ndarray) -> np.ndarray | 
 
 def estimate_noise_std(kspace: np.ndarray, acquired: np.ndarray) -> float:
     """The smaller of two upper estimates: the edge of k-space and the background's fine detail."""
-    level = _rms(_outer_samples(kspace, acquired))
+    level = _ring_level(kspace, acquired, 0.9, 1)
     bands = _background_bands(kspace, acquired)
     return level if bands is None else min(level, _rms(bands[3]))
 

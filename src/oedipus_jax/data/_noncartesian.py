@@ -75,7 +75,9 @@ def _nyquist_side(trajectory: np.ndarray) -> int:
     probes = np.mgrid[-radius:radius:64j, -radius:radius:64j].reshape(2, -1).T
     distances = KDTree(points).query(probes)[0]
     # Between curves a gap apart, the distance to the nearest averages a quarter of the gap.
-    return 8 * int(np.clip(np.ceil(1 / (4 * max(distances.mean(), 1e-9)) / 8), 1, 128))
+    side = 1 / (4 * max(distances.mean(), 1e-9))
+    # With several coils, the object may be larger than the gaps alone allow: leave a margin.
+    return 8 * int(np.clip(np.ceil(1.25 * side / 8), 1, 128))
 
 
 def _in_cycles_per_pixel(

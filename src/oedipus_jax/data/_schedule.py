@@ -39,7 +39,7 @@ def make_schedule(mask: np.ndarray, order: str, mode: str | None) -> Schedule:
     if mode == "lines" and not np.all(mask[mask.any(axis=1)] == lines):
         raise InputError("The mask does not consist of columns. Export it in points mode.")
     if mode == "lines" or (mode is None and np.all(mask == lines)):
-        size, plane = (rows, columns, 1), lines[:, None]
+        size, plane = (rows, columns, 1), np.reshape(lines, (-1, 1))
     else:
         size, plane = (1, rows, columns), mask
     encodings = np.argwhere(plane.T)[:, ::-1]  # ky is the inner loop

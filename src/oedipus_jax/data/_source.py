@@ -43,7 +43,7 @@ class Source:
     stored: "tuple[tuple[int, ...], Layout] | None" = None  # a bare array's shape and axes
 
 
-def magnitude_scan(image: np.ndarray, fov: tuple[float, float] | None = None) -> Scan:
+def image_scan(image: np.ndarray, fov: tuple[float, float] | None = None) -> Scan:
     """A scan from an image alone."""
     return Scan(image, fov=fov, notes=() if np.iscomplexobj(image) else (MAGNITUDE_NOTE,))
 

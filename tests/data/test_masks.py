@@ -1,0 +1,163 @@
+import csv
+
+import h5py
+import numpy as np
+import pytest
+from data.makers import error, load_cfl, run, save_cfl
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data import MASK_FORMATS, demo_scan, export_mask, read_mask
+
+
+def make_mask(mode, shape=(9, 12)):
+    mask = np.random.default_rng(0).random(shape) < 0.5
+    mask[shape[0] // 2 - 1 : shape[0] // 2 + 1, shape[1] // 2 - 1 : shape[1] // 2 + 1] = True
+    return mask if mode == "points" else np.tile(mask[shape[0] // 2], (shape[0], 1))
+
+
+@pytest.fixture(params=["points", "lines"])
+def mode(request):
+    return request.param
+
+
+@pytest.mark.parametrize("suffix", [name for name in MASK_FORMATS if name != "seq"])
+def test_exported_masks_read_back(tmp_path, mode, suffix):
+    mask, path = make_mask(mode), tmp_path / "new" / f"mask_R2.5.{suffix}"
+    assert sorted(export_mask(mask, path)) == sorted(path.parent.iterdir())
+    for shape in (None, mask.shape):
+        assert read_mask(path, shape).dtype == bool
+        np.testing.assert_array_equal(read_mask(path, shape), mask)
+    with pytest.raises(InputError, match="already exists"):
+        export_mask(~mask, path)
+    export_mask(~mask, path, overwrite=True)
+    np.testing.assert_array_equal(read_mask(path), ~mask)
+
+
+def test_bart_reconstructs_with_the_exported_mask(tmp_path, mode):
+    scan, mask = demo_scan((32, 24), 8), make_mask(mode, (32, 24))
+    export_mask(mask, tmp_path / "mask", format="bart")
+    for name, values in (("k", scan.kspace * mask), ("maps", scan.maps)):
+        save_cfl(tmp_path / name, np.expand_dims(np.moveaxis(values, 0, -1), 2 * (mode == "lines")))
+    run("bart", "pics", "-w1", "-r0.002", "-i60", "-p", "mask", "k", "maps", "x", folder=tmp_path)
+    # Without -p, BART takes the pattern from the zeros of k-space.
+    run("bart", "pics", "-w1", "-r0.002", "-i60", "k", "maps", "y", folder=tmp_path)
+    image, expected = (np.squeeze(load_cfl(tmp_path / name)) for name in "xy")
+    assert error(image, expected) < 1e-3
+    assert error(image, scan.image) < 0.25
+
+
+def test_fastmri_style_mask_is_a_list_of_lines(tmp_path):
+    export_mask(np.tile([1, 0, 0, 1, 1, 0, 0, 1], (5, 1)), tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert file["mask"][:].tolist() == [1, 0, 0, 1, 1, 0, 0, 1]
+        assert (file.attrs["acceleration"], file.attrs["num_low_frequency"]) == (2, 2)
+
+
+@pytest.mark.parametrize("order", ["linear", "centre-out"])
+def test_table_order(tmp_path, order):
+    mask = make_mask("points")
+    export_mask(mask, tmp_path / "a.csv", order=order)
+    rows = csv.DictReader((tmp_path / "a.csv").read_text().splitlines())
+    ky, kz = np.array([[int(row["ky"]), int(row["kz"])] for row in rows]).T
+    assert mask[ky, kz].all() and len(ky) == mask.sum()
+    rank = 9 * kz + ky if order == "linear" else np.hypot((ky - 4) / 9, (kz - 6) / 12)
+    assert np.diff(rank).min() > -1e-12
+
+
+@pytest.mark.parametrize(
+    "resave",
+    [
+        lambda text: text.replace(",", ";").replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.replace(",", "\t").encode("utf-16"),
+        lambda text: ("sep=;\n" + text.replace(",", ",0;").replace("y,0", "y")).encode(),
+        lambda text: ("Maske für heute,,\n\n" + text.replace("\n", ",,\n")).encode("cp1252"),
+        lambda text: ('"' + text.strip().replace(",", '", "').replace("\n", '"\r"') + '"').encode(),
+        lambda text: text.replace(",", "  ").encode(),
+    ],
+)
+def test_spreadsheet_variants_read_the_same(tmp_path, resave):
+    mask = make_mask("points")
+    grid = "".join(",".join(map(str, row)) + "\n" for row in mask.astype(int))
+    table = "ky,kz\n" + "".join(f"{y},{z}\n" for y, z in np.argwhere(mask))
+    for text in (grid, table):
+        (tmp_path / "a.csv").write_bytes(resave(text))
+        np.testing.assert_array_equal(read_mask(tmp_path / "a.csv", mask.shape), mask)
+
+
+def test_lists_of_lines_are_broadcast(tmp_path):
+    expected = np.tile([True, False, True, True], (3, 1))
+    np.save(tmp_path / "a.npy", expected[0].astype(float))
+    (tmp_path / "b.csv").write_text("TRUE\nFALSE\nTRUE\nTRUE\n")
+    (tmp_path / "c.csv").write_text("ky\n-2\n0\n1\n")
+    for path in tmp_path.iterdir():
+        np.testing.assert_array_equal(read_mask(path, (3, 4)), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1,0,0.5\n1,1,1\n", "not binary"),
+        ("0,0,0\n0,0,0\n", "empty"),
+        ("1,0\n1,1\n0,1\n", "Transpose"),
+        ("1,0,1,1\n", "is 4 but the scan 2x3"),
+        ("1,0,1\n1,1\n", "Line 2 has 2"),
+        ("1,0,1\n1,,1\n", "Line 2 has ''"),
+        ("ky,kz\n2,1\n", "outside"),
+        ("ky,kz\n0.5,1\n", "fractions"),
+        ("ky,kz,count\n1,1,2\n", "count column says 2"),
+        ("ky,kz,format_version\n1,1,2\n", "Upgrade"),
+        ("ky,ny,nz\n1,999999,999999\n", "limit"),
+    ],
+)
+def test_bad_masks_are_refused(tmp_path, text, cause):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_mask(tmp_path / "a.csv", (2, 3))
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "cause"),
+    [
+        ("a.xyz", {}, "suffixes"),
+        ("a.csv", {"order": "random"}, "Unknown order"),
+        ("a.png", {"order": "centre-out"}, "keeps no order"),
+        ("a.csv", {"mode": "lines"}, "columns"),
+        ("a.npy", {"fov": 0.2}, "Only a Pulseq"),
+        ("a.seq", {"fov": 256}, "metres"),
+        ("a.seq", {"calib": 6}, "no fully sampled centre"),
+    ],
+)
+def test_bad_exports_write_nothing(tmp_path, name, settings, cause):
+    with pytest.raises(InputError, match=cause):
+        export_mask(make_mask("points"), tmp_path / name, **settings)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("order", "fov", "tr"), [("linear", (0.2, 0.24), None), ("centre-out", (0.02, 0.03), 0.05)]
+)
+def test_the_sequence_acquires_exactly_the_mask(tmp_path, mode, order, fov, tr):
+    pulseq = pytest.importorskip("pypulseq")
+    mask = make_mask(mode)
+    export_mask(mask, tmp_path / "a.seq", order=order, fov=fov, calib=2, tr=tr)
+    sequence = pulseq.Sequence()
+    sequence.read(str(tmp_path / "a.seq"))
+    assert sequence.check_timing() == (True, [])
+    size = np.array(sequence.get_definition("MatrixSize"), int)
+    assert size.tolist() == ([9, 12, 1] if mode == "lines" else [12, 9, 12])
+    assert sequence.get_definition("kSpaceCenterLine") == size[1] // 2
+    positions, _, excitations, _, times = sequence.calculate_kspace()
+    indices = positions.T * sequence.get_definition("FOV") + size // 2
+    np.testing.assert_allclose(indices, np.rint(indices), atol=2e-3)
+    x, ky, kz = np.rint(indices).astype(int).T.reshape(3, -1, size[0])
+    hits = np.zeros(size, int)
+    np.add.at(hits, (x, ky, kz), 1)
+    np.testing.assert_array_equal(hits, np.broadcast_to(mask.reshape(-1, *size[1:]), size))
+    labels = sequence.evaluate_labels(evolution="adc")
+    np.testing.assert_array_equal([labels["LIN"], labels["PAR"]], [ky[:, 0], kz[:, 0]])
+    central = np.isin(ky[:, 0] - size[1] // 2, (-1, 0)) & np.isin(kz[:, 0] - size[2] // 2, (-1, 0))
+    np.testing.assert_array_equal([labels["REF"], labels["IMA"]], [central, central])
+    assert central[0] == (order == "centre-out")
+    np.testing.assert_allclose(np.diff(excitations), tr or sequence.get_definition("TR"))
+    echo = times[size[0] // 2 - size[0]] - excitations[-1]
+    assert echo == pytest.approx(sequence.get_definition("TE"))

@@ -1,0 +1,209 @@
+"""ISMRMRD, fastMRI and Siemens twix."""
+
+import ctypes
+import struct
+
+import h5py
+import numpy as np
+import pytest
+from data.makers import (
+    assert_same_data,
+    error,
+    head,
+    header_xml,
+    lines,
+    noise,
+    oversampled,
+    run,
+    save_ismrmrd,
+    volume,
+)
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data import LoadOptions, load_scans, noise_level
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load_one(xml, readouts, undersampled=False, **options):
+        path = save_ismrmrd(tmp_path / "scan.h5", xml, readouts)
+        (scan,) = load_scans(path, LoadOptions(**options), allow_undersampled=undersampled)
+        assert "SECRET" not in repr(scan)
+        return scan
+
+    return load_one
+
+
+def test_readout_oversampling_goes_and_phase_lines_stay(load):
+    scan = load(header_xml((64, 40), (32, 32)), lines(oversampled(head())))
+    assert_same_data(scan, head())
+    assert scan.acquired is None
+    assert scan.fov == pytest.approx((0.128, 0.16))
+
+
+def test_an_interpolated_reconstruction_matrix_changes_nothing(load):
+    assert_same_data(load(header_xml((32, 40), (64, 80)), lines(head())), head())
+
+
+def test_partial_fourier_lines_land_in_the_right_place(load):
+    kspace = head((32, 32))
+    scan = load(header_xml((32, 32), limits=(23, 8)), lines(kspace[..., 8:]))
+    np.testing.assert_array_equal(scan.acquired, np.tile(np.arange(32) >= 8, (32, 1)))
+    assert_same_data(scan, kspace * scan.acquired)
+
+
+def test_asymmetric_echo_discards_and_reversed_readouts(load):
+    kspace = head()
+    stored = np.pad(kspace[:, 6:], ((0, 0), (2, 1), (0, 0)), constant_values=99)
+    forward = lines(stored, range(0, 40, 2), center_sample=12, discard_pre=2, discard_post=1)
+    backward = lines(
+        stored[:, ::-1],
+        range(1, 40, 2),
+        center_sample=12,
+        discard_pre=1,
+        discard_post=2,
+        flags=[22],
+    )
+    scan = load(header_xml((32, 40)), forward + backward)
+    np.testing.assert_array_equal(scan.acquired[:, 0], np.arange(32) >= 6)
+    assert_same_data(scan, kspace * scan.acquired)
+
+
+def test_flags_and_the_noise_scan(load):
+    mixing = np.diag([1, 2, 4])
+    junk = [{"data": 99 + noise(3, 32), "flags": [flag]} for flag in (23, 24, 26, 27, 28, 30, 31)]
+    scan_of_noise = {"data": mixing @ noise(3, 9000), "flags": [19], "sample_time_us": 5}
+    readouts = [scan_of_noise, *junk, *lines(head(), flags=[29], sample_time_us=20)]
+    scan = load(header_xml((32, 40)), readouts)
+    assert error(scan.kspace, np.tensordot(2 * np.linalg.inv(mixing), head(), 1)) < 0.03
+    assert scan.noise_std == pytest.approx(2 * np.sqrt(5 / 20), rel=0.03)
+
+
+def test_a_noise_scan_far_below_the_datas_noise_gives_no_level(load):
+    readouts = [{"data": 1e-3 * noise(3, 9000), "flags": [19]}, *lines(head() + noise(3, 32, 40))]
+    assert noise_level(load(header_xml((32, 40)), readouts)) == pytest.approx(1, rel=0.15)
+
+
+@pytest.mark.parametrize("counter", ["average", "contrast", "phase", "repetition", "set"])
+def test_counters_separate_images(load, counter):
+    readouts = lines(head()) + lines(head(seed=1), **{counter: 1})
+    assert_same_data(load(header_xml((32, 40)), readouts), head())
+    assert_same_data(load(header_xml((32, 40)), readouts, frame=1), head(seed=1))
+
+
+def test_interleaved_slices_are_put_in_spatial_order(load):
+    readouts = []
+    for counter, height in enumerate([0, 10, 5]):
+        readouts += lines(head(seed=counter), slice=counter, position=(0, 0, height))
+    assert_same_data(load(header_xml((32, 40)), readouts), head(seed=2))
+
+
+def test_3d_ismrmrd_gives_planes(load):
+    kspace, planes = volume()
+    readouts = [r for z in range(20) for r in lines(kspace[..., z], kspace_encode_step_2=z)]
+    scan = load(header_xml((16, 24, 20), (8, 24, 20)), readouts, slices="1")
+    assert_same_data(scan, planes[:, 5])
+    assert scan.fov == pytest.approx((0.096, 0.08))
+
+
+def test_embedded_and_separate_calibration_lines(load):
+    kspace, xml = head(), header_xml((32, 40))
+    imaging = lines(kspace, range(0, 40, 2))
+    embedded = imaging + lines(kspace, range(13, 29, 2), flags=[20])
+    with pytest.raises(InputError, match=r"undersampled: 70\.0%"):
+        load(xml, embedded)
+    scan = load(xml, imaging + lines(5 * kspace, range(12, 28), flags=[20]), undersampled=True)
+    assert scan.sampled_fraction == 0.5
+    assert_same_data(scan, kspace * scan.acquired)
+    assert error(np.abs(scan.maps), np.abs(load(xml, embedded, undersampled=True).maps)) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("xml", "cause"),
+    [
+        (header_xml((32, 40), trajectory="radial"), "non-Cartesian"),
+        (header_xml((32, 40), trajectory="epi"), "echo-planar"),
+        (header_xml((32, 20)), "outside the header's matrix"),
+        (header_xml((60000, 60000)), "--max-gb"),
+        (header_xml((32, 40))[:200], "damaged"),
+    ],
+    ids=["radial", "epi", "small", "huge", "cut"],
+)
+def test_unusable_ismrmrd_is_refused(load, xml, cause):
+    with pytest.raises(InputError, match=cause):
+        load(xml, lines(head()))
+
+
+def test_the_reference_generators_file(tmp_path):
+    arguments = ["-m", 48, "-c", 4, "-n", 0.02, "-C", "-o", "a.h5"]
+    run("ismrmrd_generate_cartesian_shepp_logan", *arguments, folder=tmp_path)
+    (scan,) = load_scans(tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5") as file:
+        coil_images = file["dataset/coil_images"][0]
+    truth = np.linalg.norm(coil_images["real"] + 1j * coil_images["imag"], axis=0).T[24:72]
+    assert np.corrcoef(np.abs(scan.image).ravel(), truth.ravel())[0, 1] > 0.98
+    assert noise_level(scan) == pytest.approx(0.02 * np.sqrt(2), rel=0.2)
+
+
+@pytest.mark.parametrize("coils", [1, 3])
+def test_fastmri(tmp_path, coils):
+    stack = np.stack([oversampled(head(coils=coils, seed=seed)) for seed in range(3)])
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["kspace"] = np.squeeze(stack).astype(np.complex64)
+        file["ismrmrd_header"] = header_xml((64, 40), (32, 32), limits=(32, 16))
+        file.attrs["patient_id"] = "SECRET"
+    # The limit leaves room for one slice, but not for the file.
+    (scan,) = load_scans(tmp_path / "a.h5", LoadOptions(max_gb=1.5 * stack[0].nbytes / 1e9))
+    np.testing.assert_array_equal(np.flatnonzero(scan.acquired[0]), np.arange(4, 37))
+    assert_same_data(scan, head(coils=coils, seed=1) * scan.acquired)
+    assert "SECRET" not in repr(scan)
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file["mask"] = np.arange(40) % 4 == 0
+    with pytest.raises(InputError, match=r"undersampled: 22\.5%"):
+        load_scans(tmp_path / "a.h5")
+
+
+def twix_measurement(readouts, modern):
+    definitions = pytest.importorskip("twixtools.mdh_def")
+    settings = "sKSpace.lBaseResolution = 32\nsKSpace.lPhaseEncodingLines = 40\n"
+    protocol = f'tPatientName = "SECRET"\n### ASCCONV BEGIN ###\n{settings}### ASCCONV END ###\n'
+    text = b"MeasYaps\0" + struct.pack("<I", len(protocol)) + protocol.encode()
+    parts = [struct.pack("<II", 10240, 1) + text.ljust(10232, b"\0")]
+    for readout in [*readouts, {"data": np.zeros((1, 16)), "flags": ["ACQEND"]}]:
+        header = definitions.Scan_header() if modern else definitions.VB17_header()
+        header.UsedChannels, header.SamplesInScan = readout["data"].shape
+        header.Counter.Lin, header.CenterLin = readout.get("kspace_encode_step_1", 0), 12
+        header.CenterCol = header.SamplesInScan // 2
+        for flag in readout.get("flags", ()):
+            definitions.add_flag(header, flag)
+        raw = ctypes.string_at(ctypes.byref(header), ctypes.sizeof(header))
+        parts += [raw] if modern else []
+        parts += [
+            (bytes(32) if modern else raw) + c.astype("<c8").tobytes() for c in readout["data"]
+        ]
+    return b"".join(parts)
+
+
+@pytest.mark.parametrize("modern", [False, True], ids=["VB", "VD"])
+def test_twix_with_partial_fourier_and_a_noise_scan(tmp_path, modern):
+    adjustment = [{"data": np.diag([1, 2, 4]) @ noise(3, 9000), "flags": ["NOISEADJSCAN"]}]
+    imaging = [
+        {"data": noise(3, 64), "flags": ["RTFEEDBACK"]},
+        *lines(oversampled(head())[..., 8:]),
+    ]
+    if modern:
+        first, second = twix_measurement(adjustment, True), twix_measurement(imaging, True)
+        index = struct.pack(
+            "<II8xQQ128x8xQQ", 0, 2, 10240, len(first), 10240 + len(first), len(second)
+        )
+        content = index.ljust(10240, b"\0") + first + second
+    else:
+        content = twix_measurement(adjustment + imaging, False)
+    (tmp_path / "a.dat").write_bytes(content)
+    (scan,) = load_scans(tmp_path / "a.dat")
+    expected = head() * np.array([2, 1, 0.5])[:, None, None] * (np.arange(40) >= 8)
+    assert error(scan.kspace, expected) < 0.03
+    assert "SECRET" not in repr(scan)
+    (tmp_path / "a.dat").write_bytes(content[:-5000])
+    with pytest.raises(InputError, match="truncated"):
+        load_scans(tmp_path / "a.dat")

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+import scipy.io
+from data.makers import error, header_xml, load_cfl, noise, run, save_cfl, save_ismrmrd
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data import (
+    NonCartesianScan,
+    demo_scan,
+    export_trajectory,
+    load_noncartesian,
+    read_trajectory,
+)
+
+# Five interleaves of four turns: rings 1/40 apart, which suits an image of 40 pixels.
+TIME = np.linspace(0, 1, 300)[:, None]
+SPIRAL = 0.5 * TIME * np.exp(2j * np.pi * (4 * TIME + np.arange(5) / 5))
+TRAJECTORY = np.stack([SPIRAL.real, SPIRAL.imag])
+SAMPLES = noise(4, 300, 5)
+
+
+@pytest.mark.parametrize("suffix", ["cfl", "csv", "npy"])
+def test_exported_trajectories_read_back(tmp_path, suffix):
+    path = tmp_path / f"a.{suffix}"
+    export_trajectory(0.8 * TRAJECTORY, path, (40, 24))
+    np.testing.assert_allclose(read_trajectory(path), 0.8 * TRAJECTORY, atol=1e-7)
+    with pytest.raises(InputError, match="already exists"):
+        export_trajectory(TRAJECTORY, path, (40, 24))
+
+
+def test_bart_nufft_samples_the_exported_positions(tmp_path):
+    image = demo_scan((40, 24), 1).image
+    export_trajectory(TRAJECTORY, tmp_path / "t.cfl", image.shape)
+    save_cfl(tmp_path / "x", image)
+    run("bart", "nufft", "t", "x", "k", folder=tmp_path)
+    rows, columns = (
+        np.exp(-2j * np.pi * k[..., None] * (np.arange(n) - n // 2))
+        for k, n in zip(TRAJECTORY, image.shape, strict=True)
+    )
+    exact = np.einsum("nsr,nsc,rc->ns", rows, columns, image) / np.sqrt(image.size)
+    assert error(np.squeeze(load_cfl(tmp_path / "k")), exact) < 0.01
+
+
+def test_a_trajectory_made_by_bart(tmp_path):
+    run("bart", "traj", "-r", "-x32", "-y7", "t", folder=tmp_path)
+    trajectory = read_trajectory(tmp_path / "t")
+    np.testing.assert_allclose(32 * trajectory, np.squeeze(load_cfl(tmp_path / "t"))[:2].real)
+
+
+def test_matlab_and_numpy_layouts(tmp_path):
+    weights = np.abs(SPIRAL)
+    scipy.io.savemat(
+        tmp_path / "a.mat", {"k": SPIRAL, "data": np.moveaxis(SAMPLES, 0, -1), "w": weights}
+    )
+    np.savez(tmp_path / "b.npz", coord=40 * np.moveaxis(TRAJECTORY, 0, -1), y=SAMPLES, dcf=weights)
+    np.savez(tmp_path / "c.npz", traj=2 * np.pi * TRAJECTORY, kspace=SAMPLES, weights=weights)
+    for path in tmp_path.iterdir():
+        scan = load_noncartesian(path)
+        np.testing.assert_allclose(scan.trajectory, TRAJECTORY, atol=1e-12)
+        np.testing.assert_array_equal(scan.samples, SAMPLES)
+        np.testing.assert_array_equal(scan.weights, weights)
+        assert 40 <= scan.image_shape[0] <= 56
+    assert load_noncartesian(tmp_path / "a.mat", (30, 20)).image_shape == (30, 20)
+
+
+def test_ismrmrd_spiral(tmp_path):
+    paths = TRAJECTORY.T.astype(np.float32)
+    shots = [{"data": SAMPLES[..., n], "trajectory": paths[n].copy()} for n in range(5)]
+    readouts = [{"data": noise(4, 99), "flags": [19]}, *shots, {**shots[0], "slice": 1}]
+    xml = header_xml((40, 40), trajectory="spiral")
+    scan = load_noncartesian(save_ismrmrd(tmp_path / "a.h5", xml, readouts))
+    np.testing.assert_allclose(scan.trajectory, TRAJECTORY, atol=1e-7)
+    np.testing.assert_allclose(scan.samples, SAMPLES, atol=1e-6)
+    assert scan.image_shape == (40, 40)
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"trajectory": 2 * TRAJECTORY}, "cycles per pixel"),
+        ({"trajectory": np.nan * TRAJECTORY}, "NaN"),
+        ({"trajectory": TRAJECTORY[0]}, "2, readout, shot"),
+        ({"samples": SAMPLES[..., :4]}, "samples have shape"),
+        ({"weights": -np.ones((300, 5))}, "not negative"),
+        ({"image_shape": (0, 4)}, "positive"),
+    ],
+)
+def test_bad_scans_are_refused(fields, cause):
+    good = {"trajectory": TRAJECTORY, "samples": SAMPLES, "image_shape": (40, 40)}
+    with pytest.raises(InputError, match=cause):
+        NonCartesianScan(**{**good, **fields})
+
+
+def test_a_truncated_table_is_refused(tmp_path):
+    (path,) = export_trajectory(TRAJECTORY, tmp_path / "a.csv", (40, 40))
+    path.write_text("\n".join(path.read_text().splitlines()[:-3]))
+    with pytest.raises(InputError, match="same samples"):
+        read_trajectory(path)
