@@ -102,6 +102,7 @@ def test_lists_of_lines_are_broadcast(tmp_path):
         ("1,0,1,1\n", "is 4 but the scan 2x3"),
         ("1,0,1\n1,1\n", "Line 2 has 2"),
         ("1,0,1\n1,,1\n", "Line 2 has ''"),
+        ("# A remark\nky,kz\n#N/A,1\n1,1\n", "Line 3 has '#N/A'"),
         ("ky,kz\n2,1\n", "outside"),
         ("ky,kz\n0.5,1\n", "fractions"),
         ("ky,kz,count\n1,1,2\n", "count column says 2"),

@@ -15,6 +15,7 @@ from oedipus_jax.data._options import LoadOptions, check_size
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 _FORMAT_VERSION = 1
+_REMARK = re.compile(r'\s*"?(#+(\s|$)|sep=)')  # but not a spreadsheet's #N/A or #DIV/0!
 _WORDS = {"true": 1.0, "false": 0.0}
 
 
@@ -32,7 +33,7 @@ def read_rows(path: Path) -> list[Row]:
     """The rows that hold something, without comments and without columns that are empty."""
     check_size((path.stat().st_size,), LoadOptions())
     text = _decode(path.read_bytes()).replace("\x1a", "").replace("\u2212", "-")
-    lines = ["" if re.match(r'\s*"?(#|sep=)', line) else line for line in text.splitlines()]
+    lines = ["" if _REMARK.match(line) else line for line in text.splitlines()]
     filled = [line for line in lines if line.strip()]
     # Commas come last: beside another delimiter they are decimal marks.
     common = (d for d in "\t;|," if 2 * sum(d in line for line in filled) > len(filled))
