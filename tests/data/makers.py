@@ -54,8 +54,7 @@ def volume(coils=3, length=16):
 def assert_same_data(scan, kspace, tolerance=0.03):
     """Equal up to the mixing of channels that whitening and compression do."""
     assert scan.shape == kspace.shape[1:]
-    loaded = fft(scan.image) if scan.kspace is None else scan.kspace
-    given, found = kspace.reshape(len(kspace), -1).T, loaded.reshape(scan.coils, -1).T
+    given, found = kspace.reshape(len(kspace), -1).T, scan.kspace.reshape(scan.coils, -1).T
     assert error(given @ np.linalg.lstsq(given, found)[0], found) < 1e-4
     assert error(found @ np.linalg.lstsq(found, given)[0], given) < tolerance
 

@@ -173,7 +173,7 @@ def test_arrays_above_the_limit_are_read_in_parts(load):
 
 def test_flags_override_the_guesses(load):
     kspace = head()
-    assert_same_data(load(kspace, options={"domain": "image"}), fft(kspace))
+    assert_same_data(load(kspace, options={"domain": "image", "coil_axis": 0}), fft(kspace))
     assert_same_data(load(kspace, options={"slice_axis": 0}), kspace[1:2])
     assert_same_data(load(kspace, options={"readout_axis": -1}), kspace.swapaxes(1, 2))
     assert load(anatomies(1)[:, 0], options={"coil_axis": 0}).coils == 3
