@@ -27,10 +27,12 @@ def least_squares(gram: Operator, target: Array, steps: Array, tolerance: Array)
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def minimise(warm_start: bool, problem: Problem, iterations: Array, tolerance: Array) -> Solution:
     """The minimiser of a penalised problem."""
-    start, spent = problem.target, jnp.int32(0)
+    start, start_change, spent = problem.target, jnp.zeros_like(problem.lam), jnp.int32(0)
     if warm_start:
-        start, _, spent = split_start(problem, iterations, tolerance)
-    image, change, count = irls(problem, start, iterations, tolerance)
+        start, start_change, spent = split_start(problem, iterations, tolerance)
+    image, change, count = irls(problem, start, jnp.maximum(iterations - spent, 1), tolerance)
+    # IRLS takes short steps even far from the end, so it cannot vouch for an unfinished start.
+    change = jnp.maximum(change, start_change)
     return image, (change, (spent + count).astype(change.dtype))
 
 

@@ -23,6 +23,9 @@ def check_measurements(encoding: Encoding, samples: ArrayLike, weights: ArrayLik
             f"The samples have shape {np.shape(samples)}. Give (coil, {grid[0]}, {grid[1]})."
         )
     check_nonnegative("The weights", weights)
+    arrays = [leaf for leaf in jax.tree.leaves(encoding) if isinstance(leaf, Array | np.ndarray)]
+    if not all(np.isfinite(np.asarray(array)).all() for array in arrays if _is_known(array)):
+        raise InputError("The encoding holds NaN or infinity. Set its maps to 0 where unknown.")
     if _is_known(weights) and _is_known(samples):
         measured = np.asarray(weights) > 0
         if not measured.any():

@@ -49,7 +49,7 @@ def reconstruct(
     penalty: PenaltyLike = "wavelet",
     lam: ArrayLike | None = None,
     noise_std: ArrayLike | None = None,
-    iterations: int = 200,
+    iterations: int = 300,
     tolerance: float = 2e-4,
     warm_start: bool = True,
 ) -> Reconstruction:
@@ -65,7 +65,7 @@ def reconstruct(
         penalty: "wavelet", "tv", a `Penalty`, or "none" for plain SENSE by conjugate gradients.
         lam: λ in the data's own units; `default_lam` if None.
         noise_std: the noise of one complex sample, for the default λ.
-        iterations: the limit for each of the warm start and IRLS.
+        iterations: the limit for the warm start and IRLS together; IRLS always runs once.
         tolerance: stop when an iteration changes the image by less than this fraction.
         warm_start: start IRLS from an ADMM estimate. Without it IRLS starts from the
             zero-filled image and takes many times as long to reach the same minimiser.

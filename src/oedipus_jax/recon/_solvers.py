@@ -13,7 +13,7 @@ from oedipus_jax.recon._penalties import Penalty
 
 # The corner of |c| is rounded over this fraction of the soft threshold λ/2.
 _CORNER = 0.005
-_IRLS_CG_STEPS = 8
+_IRLS_CG_STEPS = 4
 _SPLIT_CG_STEPS = 3
 _SPLIT_CG_TOLERANCE = 0.1
 _RELAXATION = 1.8

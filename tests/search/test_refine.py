@@ -1,0 +1,59 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds import make_candidates
+from oedipus_jax.operators import cartesian_encoding, ifft2c
+from oedipus_jax.recon import nrmse, reconstruct
+from oedipus_jax.search._refine import refine
+
+SHAPE = (4, 16)
+CANDIDATES = make_candidates(SHAPE, "lines", calib=1, allowed=np.tile(np.arange(16) != 3, (4, 1)))
+ENCODING = cartesian_encoding(image_shape=SHAPE)
+START = np.isin(np.arange(16), [0, 1, 8, 14, 15])
+# The excluded line 3 is the strongest and the forced line 8 the weakest.
+STRENGTH = np.array([2, 3, 4, 20, 9, 10, 11, 5, 1, 12, 6, 7, 8, 4.5, 3.5, 2.5])
+SAMPLES = 1e-8 * STRENGTH * np.exp(2j * np.pi * np.random.default_rng(0).random((1, *SHAPE)))
+EXEMPLAR = (ENCODING, SAMPLES, ifft2c(SAMPLES[0]))
+
+
+def shrunken(encoding, samples, weights):
+    return 0.8 * encoding.adjoint(samples * weights[None])
+
+
+def test_finds_the_known_best_design_within_the_constraints():
+    chosen = refine(CANDIDATES, START, [EXEMPLAR, EXEMPLAR], shrunken)
+    assert list(np.flatnonzero(chosen)) == [4, 5, 6, 8, 9]
+    assert (refine(CANDIDATES, chosen, [EXEMPLAR], shrunken) == chosen).all()
+    assert (refine(CANDIDATES, START, [EXEMPLAR], shrunken, steps=0) == START).all()
+
+
+def test_uses_the_given_loss():
+    def energy(image, reference):
+        return jnp.sum(image.real**2 + image.imag**2)
+
+    chosen = refine(CANDIDATES, START, [EXEMPLAR], shrunken, loss=energy)
+    assert (chosen == START).all()  # The start already holds the weakest lines.
+
+
+def test_lowers_the_error_of_the_default_reconstruction():
+    def error(chosen):
+        return nrmse(reconstruct(ENCODING, SAMPLES, CANDIDATES.to_mask(chosen)).image, EXEMPLAR[2])
+
+    chosen = refine(CANDIDATES, START, [EXEMPLAR], reconstruct, steps=6)
+    assert chosen.sum() == 5 and error(chosen) < error(START)
+
+
+@pytest.mark.parametrize(
+    ("start", "exemplars", "message"),
+    [
+        (START[1:], [EXEMPLAR], "16 booleans"),
+        (np.roll(START, 1), [EXEMPLAR], "forced"),
+        (START, [], "exemplar"),
+        (START, [(ENCODING, SAMPLES * np.nan, EXEMPLAR[2])], "not finite"),
+    ],
+)
+def test_bad_input(start, exemplars, message):
+    with pytest.raises(InputError, match=message):
+        refine(CANDIDATES, start, exemplars, shrunken)
