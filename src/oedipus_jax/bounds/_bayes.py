@@ -50,7 +50,9 @@ def bayes_bound(
     return assemble(models, candidates, criterion, rule, roi)
 
 
-def probe_trace(bound: Bound, weights: ArrayLike, key: Array, probes: int = 8) -> tuple[Array, Array]:
+def probe_trace(
+    bound: Bound, weights: ArrayLike, key: Array, probes: int = 8
+) -> tuple[Array, Array]:
     """An unbiased estimate of each member's Bayesian trace, and its standard error: each (K,).
 
     Every probe is one conjugate-gradient solve, so memory grows only with the image.

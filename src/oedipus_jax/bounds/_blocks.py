@@ -156,7 +156,9 @@ def _tiles(model: Model, windows: np.ndarray) -> Model:
     spectrum, precision = (np.append(grid, 0)[windows] for grid in (spectrum, precision))
     envelope, roi = (row_shares @ image @ column_shares.T for image in (envelope, roi))
     core = np.pad(np.ones((tile // 2, tile // 2)), tile // 4)
-    return _block_models(model, core, maps[:, row][:, :, column], spectrum, envelope, precision, roi)
+    return _block_models(
+        model, core, maps[:, row][:, :, column], spectrum, envelope, precision, roi
+    )
 
 
 def _strips(model: Model) -> Model:

@@ -41,7 +41,12 @@ def _filter(image: Array, gain: Array) -> Array:
 
 
 def estimate_prior(
-    images: ArrayLike | Sequence[ArrayLike], *, tempering: float = 1.0, contrast: float = 1.0, blur: float = 0.03, floor: float = 0.01
+    images: ArrayLike | Sequence[ArrayLike],
+    *,
+    tempering: float = 1.0,
+    contrast: float = 1.0,
+    blur: float = 0.03,
+    floor: float = 0.01,
 ) -> Prior:
     """A prior from two smooth functions of the exemplars. Not for use under `jit`."""
     listed = list(images) if isinstance(images, list | tuple) else [images]
@@ -74,7 +79,10 @@ def _smooth_spectrum(power: np.ndarray) -> np.ndarray:
         for values in (power.ravel(), np.ones(power.size), log_radius.ravel())
     )
     seen = counts > 1e-3
-    smooth = np.exp(np.interp(log_radius, (radii / counts)[seen], np.log(sums[seen] / counts[seen])))
-    for _ in range(2):
-        smooth *= gaussian_filter(power / smooth, np.array(power.shape) / 20, mode="nearest")
-    return smooth
+    smooth = np.exp(
+        np.interp(log_radius, (radii / counts)[seen], np.log(sums[seen] / counts[seen]))
+    )
+    ratio = power / smooth
+    for axis, n in enumerate(power.shape):  # Which way the anatomy leans is the exemplar's own.
+        ratio = (ratio + ratio.take((2 * (n // 2) - np.arange(n)) % n, axis)) / 2
+    return smooth * gaussian_filter(ratio, np.array(power.shape) / 12, mode="nearest")

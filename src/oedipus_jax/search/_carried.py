@@ -140,7 +140,9 @@ class CarriedTracker:
             steady = jnp.all(now <= before + _INTERACTION * jnp.abs(before))
             keep = offered[index] & (steady | (index == 0))
             # The columns of C Bᴴ after this flip are the present ones times `mix`.
-            mix = identity[None] - matmul(dagger(pick), jnp.linalg.solve(pivot, sign * matmul(pick, h)))
+            mix = identity[None] - matmul(
+                dagger(pick), jnp.linalg.solve(pivot, sign * matmul(pick, h))
+            )
             mix = jnp.where(keep, mix, identity[None])
             return (matmul(h, mix), matmul(dagger(mix), matmul(q, mix))), keep
 

@@ -116,7 +116,9 @@ def exchange(tracker: Tracker, start: ArrayLike, excursions: ArrayLike) -> tuple
 
 def resume(state: GreedyState) -> GreedyState:
     """Let a search that could go no further one way turn back."""
-    return GreedyState(state.track, ~jnp.isfinite(state.track.value), state.flips, state.first_value)
+    return GreedyState(
+        state.track, ~jnp.isfinite(state.track.value), state.flips, state.first_value
+    )
 
 
 def _reach(tracker: Tracker, state: GreedyState, count: ArrayLike) -> GreedyState:

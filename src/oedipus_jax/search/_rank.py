@@ -134,7 +134,9 @@ def update(
         return (add_outer(sums[0], -sign * u, u), add_outer(sums[1], -sign * z, u)), None
 
     runs = (-1, run_length(len(v), len(scores.h)), model.size)
-    sums, _ = jax.lax.scan(accumulate, (scores.h, scores.half_q), (v.reshape(runs), z.reshape(runs)))
+    sums, _ = jax.lax.scan(
+        accumulate, (scores.h, scores.half_q), (v.reshape(runs), z.reshape(runs))
+    )
     log_det = 2 * jnp.log(jnp.diagonal(lower).real).sum()
     change = criterion.change(sign, log_det, jnp.trace(overlap).real)
     return v, Scores(scores.value + change, *sums)

@@ -1,0 +1,103 @@
+"""Scores by refactorising, for a few promising groups at a time.
+
+A line or a spoke has about as many rows as there are unknowns, so rank updates save nothing.
+"""
+
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from oedipus_jax.bounds import Candidates
+from oedipus_jax.bounds._bound import Information
+from oedipus_jax.bounds._criteria import combine, combine_changes
+from oedipus_jax.operators import pytree, static
+from oedipus_jax.operators._linear import matmul
+from oedipus_jax.search._tracker import Track, cheapest, movable
+
+
+class GroupInformation(Information, Protocol):
+    """`Information` that can also give single groups cheaply: `slabs` or `store_rows`."""
+
+    def group_fisher(self, group: Array) -> Array:
+        """B_lᴴ B_l, shaped like `fisher`'s result."""
+
+    def screen(self, fisher: Array) -> Array:
+        """(K, L) positive numbers that rank the groups roughly as their changes would."""
+
+
+@pytree
+class LazyTracker:
+    """Evaluates the criterion with each shortlisted group flipped. Any criterion will do.
+
+    Attributes:
+        information: from `store_rows`, or `slabs` for Cartesian lines.
+        shortlist: how many groups to evaluate per step; None for all, the exact greedy choice.
+    """
+
+    information: GroupInformation
+    shortlist: int | None = static(default=None)
+
+    @property
+    def candidates(self) -> Candidates:
+        return self.information.candidates
+
+    def start(self, active: Array) -> Track:
+        fisher = self.information.fisher(active)
+        values = self.information.values_of(fisher)
+        # Row 0: |change| / screen when each group was last tried for removal; row 1: for adding.
+        ratios = jnp.full((2, len(active)), jnp.nan, values.dtype)
+        return Track(active, combine(values, self.information.rule), (fisher, values, ratios))
+
+    def move(self, track: Track, wanted: Array) -> Track:
+        information, (fisher, values, ratios) = self.information, track.carried
+        sign, adding = jnp.sign(wanted).astype(values.dtype), (wanted > 0).astype(int)
+        allowed = movable(self.candidates, track.active, wanted > 0) & (wanted != 0)
+        if self.shortlist is None:
+            order, enough = jnp.argsort(~allowed), len(allowed)
+        else:
+            screen = matmul(_member_weights(values, information.rule), information.screen(fisher))
+            estimates = -sign * screen * _optimistic(ratios[adding], wanted > 0)
+            order, enough = jnp.argsort(jnp.where(allowed, estimates, jnp.inf)), self.shortlist
+
+        def costs_of(changes: Array) -> Array:
+            return combine_changes(values, changes, information.rule)
+
+        def unfinished(loop: tuple[Array, Array]) -> Array:
+            tried, changes = loop
+            found = jnp.isfinite(costs_of(changes)).any()
+            return (tried < allowed.sum()) & ((tried < enough) | ~found)
+
+        def try_next(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+            tried, changes = loop
+            flipped = information.values_of(fisher + sign * information.group_fisher(order[tried]))
+            return tried + 1, changes.at[:, order[tried]].set(flipped - values)
+
+        untried = jnp.full((len(values), len(allowed)), jnp.inf, values.dtype)
+        tried, changes = jax.lax.while_loop(unfinished, try_next, (0, untried))
+        costs = costs_of(changes)
+        group = cheapest(costs)
+        taken = jnp.isfinite(costs[group])
+        if self.shortlist is not None:
+            measured = jnp.minimum(jnp.abs(costs) / screen, 1e20)
+            was_tried = jnp.argsort(order) < tried
+            ratios = ratios.at[adding].set(jnp.where(was_tried, measured, ratios[adding]))
+        values = jnp.where(taken, values + changes[:, group], values)
+        return Track(
+            track.active.at[group].set(track.active[group] ^ taken),
+            combine(values, information.rule),
+            (fisher + sign * taken * information.group_fisher(group), values, ratios),
+        )
+
+
+def _member_weights(values: Array, rule: str) -> Array:
+    return (
+        jnp.ones_like(values) if rule == "mean" else (values == values.max()).astype(values.dtype)
+    )
+
+
+def _optimistic(ratios: Array, adding: Array) -> Array:
+    """Groups not yet tried get the most favourable ratio seen, so that their turn comes."""
+    hope = jnp.where(adding, jnp.nanmax(ratios), jnp.nanmin(ratios))
+    return jnp.where(jnp.isnan(ratios), jnp.nan_to_num(hope, nan=1.0), ratios)

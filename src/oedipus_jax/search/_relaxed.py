@@ -1,0 +1,162 @@
+"""The relaxed design: continuous weights in [0, 1] that sum to the budget."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from oedipus_jax.bounds import AOptimal, Bound, Candidates
+from oedipus_jax.bounds._bound import Information
+from oedipus_jax.bounds._criteria import Rule, combine
+from oedipus_jax.operators import pytree
+
+# The smooth maximum exceeds the true one by at most log(K) / _SHARPNESS of its size.
+_SHARPNESS = 30.0
+_SMALLEST_LOG_WEIGHT = -9.0
+# Gains fall as 1 / w², so half a step along their logarithm is a Newton step on smooth densities.
+_OPTIMISER = optax.sgd(0.5)
+
+
+@pytree
+class RelaxedState:
+    """A relaxed design between two steps.
+
+    Attributes:
+        weights: (L,) the weights that the next step will evaluate.
+        best_weights: the best weights evaluated so far.
+        best_value: the criterion there.
+        lower_bound: no mask of this many groups has a lower criterion.
+        optimiser: optax's state.
+    """
+
+    weights: Array
+    best_weights: Array
+    best_value: Array
+    lower_bound: Array
+    optimiser: optax.OptState
+
+
+def relaxed_objective(bound: Bound, weights: ArrayLike) -> Array:
+    """The criterion at real weights, with a smooth maximum for the worst case. Differentiable."""
+    values = bound.values(weights)
+    if bound.rule == "mean":
+        return values.mean()
+    size = jax.lax.stop_gradient(jnp.abs(values).max())
+    return size / _SHARPNESS * jax.nn.logsumexp(values * (_SHARPNESS / size))
+
+
+def project(log_weights: Array, candidates: Candidates, count: ArrayLike) -> Array:
+    """Feasible weights min(1, exp(log_weights + shift)) that sum to `count`. Traceable."""
+    free = candidates.allowed & ~candidates.forced
+    budget = jnp.asarray(count) - candidates.forced.sum()
+    highest = jnp.max(log_weights, where=free, initial=-1e30)
+    centred = jnp.maximum(log_weights - highest, -60.0)
+
+    def weights_at(shift: Array) -> Array:
+        return jnp.where(free, jnp.exp(jnp.minimum(centred + shift, 0.0)), 0.0)
+
+    def halve(_: Array, ends: Array) -> Array:
+        middle = ends.mean()
+        return ends.at[(weights_at(middle).sum() >= budget).astype(int)].set(middle)
+
+    ends = jax.lax.fori_loop(0, 60, halve, jnp.array([-80.0, 60.0], log_weights.dtype))
+    return jnp.where(candidates.forced, 1.0, weights_at(ends[1]))
+
+
+def lower_bound(information: Information, weights: Array, count: ArrayLike) -> Array:
+    """A value that no mask of `count` groups can beat, from the tangent at any weights.
+
+    It holds for criteria that are convex in the weights, as the built-in ones are.
+    """
+    return _tangent(information, weights, count)[2]
+
+
+def relaxed_init(
+    information: Information,
+    count: ArrayLike,
+    optimiser: optax.GradientTransformation = _OPTIMISER,
+) -> RelaxedState:
+    """Start from equal weights."""
+    candidates = information.candidates
+    dtype = jax.eval_shape(
+        lambda w: information.values_of(information.fisher(w)), candidates.allowed
+    ).dtype
+    weights = project(jnp.zeros(len(candidates), dtype), candidates, count)
+    infinity = jnp.array(jnp.inf, dtype)
+    return RelaxedState(weights, jnp.array(weights), infinity, -infinity, optimiser.init(weights))
+
+
+def relaxed_step(
+    information: Information,
+    state: RelaxedState,
+    count: ArrayLike,
+    optimiser: optax.GradientTransformation = _OPTIMISER,
+) -> RelaxedState:
+    """One step of mirror descent.
+
+    At the optimum every weight strictly between 0 and 1 has the same gain -∂f/∂w. The optimiser
+    therefore moves log-weights along the log-gains: `optax.sgd(1)` is the classic multiplicative
+    update, which overshoots.
+    """
+    candidates = information.candidates
+    value, gains, bound = _tangent(information, state.weights, count)
+    log_weights = jnp.maximum(jnp.log(state.weights), _SMALLEST_LOG_WEIGHT)
+    log_gains = jnp.log(jnp.maximum(gains / gains.max(), 1e-20))
+    inside = state.weights * (1 - state.weights) + 1e-20
+    direction = jnp.clip(log_gains - jnp.sum(inside * log_gains) / inside.sum(), -3.0, 3.0)
+    updates, optimiser_state = optimiser.update(-direction, state.optimiser, log_weights)
+    weights = project(log_weights + jnp.asarray(updates), candidates, count)
+    better, finite = value < state.best_value, jnp.isfinite(value) & jnp.isfinite(weights).all()
+    return RelaxedState(
+        # A step into singular weights is taken back by half, and its momentum forgotten.
+        jnp.where(finite, weights, (state.weights + state.best_weights) / 2),
+        jnp.where(better, state.weights, state.best_weights),
+        jnp.where(better, value, state.best_value),
+        jnp.where(finite, jnp.maximum(bound, state.lower_bound), state.lower_bound),
+        optax.tree.where(finite, optimiser_state, optimiser.init(log_weights)),
+    )
+
+
+def relax(
+    information: Information,
+    count: ArrayLike,
+    steps: int = 30,
+    optimiser: optax.GradientTransformation = _OPTIMISER,
+) -> RelaxedState:
+    """Optimise the weights. Traceable. Round `best_weights` with `baselines.spread`."""
+    return jax.lax.fori_loop(
+        0,
+        steps,
+        lambda _, state: relaxed_step(information, state, count, optimiser),
+        relaxed_init(information, count, optimiser),
+    )
+
+
+def _member_shares(values: Array, rule: Rule) -> Array:
+    """The derivative of `relaxed_objective` in the members' values."""
+    if rule == "mean":
+        return jnp.full_like(values, 1 / len(values))
+    return jax.nn.softmax(values * (_SHARPNESS / jnp.abs(values).max()))
+
+
+def _tangent(
+    information: Information, weights: Array, count: ArrayLike
+) -> tuple[Array, Array, Array]:
+    """The value, the gains -∂f/∂w and the lower bound.
+
+    Any weighted mean of the members is at most their maximum, so its bound serves both rules.
+    """
+    candidates = information.candidates
+    values, slopes = information.slopes_of(information.fisher(weights))
+    shares = _member_shares(values, information.rule)
+    mean, gains = jnp.sum(shares * values), -jnp.sum(shares[:, None] * slopes, axis=0)
+    priority = jnp.where(candidates.forced, jnp.inf, jnp.where(candidates.allowed, gains, -jnp.inf))
+    ranked = gains[jnp.argsort(-priority)]
+    most = jnp.sum(jnp.where(jnp.arange(len(gains)) < count, ranked, 0))
+    bound = mean + jnp.sum(gains * weights) - most
+    if isinstance(information, Bound) and isinstance(information.criterion, AOptimal):
+        # Without a prior f(t·w) = f(w) / t, and the best tangent along that ray is sharper.
+        models = information.models
+        bound = jnp.where(jnp.any(models.prior * models.scale > 0), bound, mean * (mean / most))
+    return combine(values, information.rule), gains, bound

@@ -1,0 +1,1 @@
+"""Design and evaluation from end to end."""

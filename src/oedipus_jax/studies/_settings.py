@@ -1,0 +1,210 @@
+"""Every choice that shapes a design. Python keywords, config keys and flags share these names."""
+
+import difflib
+import hashlib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from oedipus_jax._errors import InputError
+
+
+def _array_or_path(value: Any) -> Any:
+    return np.asarray(value) if hasattr(value, "__array__") else value
+
+
+Source = Annotated[Path | np.ndarray, BeforeValidator(_array_or_path)]
+Size = tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(ge=1)]]
+Fraction = Annotated[float, Field(gt=0, le=1)]
+
+
+class Settings(BaseModel):
+    """How to design. Arrays can be given as they are, or as the path of a file."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", arbitrary_types_allowed=True, allow_inf_nan=False
+    )
+
+    mode: Literal["points", "lines"] = Field(
+        "points", description="Choose ky-kz points (3D scans) or phase-encoding lines (2D scans)."
+    )
+    method: Literal["auto", "sbs", "forward", "exchange", "relaxed"] = Field(
+        "auto", description="The search. sbs is the paper's exact backward selection."
+    )
+    criterion: Literal["auto", "oracle", "bayes"] = Field(
+        "auto", description="The bound. auto is bayes, unless another setting needs the oracle."
+    )
+    optimality: Literal["a", "d"] = Field(
+        "a", description="Minimise the bound's trace (a) or its log-determinant (d)."
+    )
+    sparsity: Fraction | Literal["auto"] | None = Field(
+        None,
+        description="The oracle's support as a fraction of the pixels (by default the paper's "
+        "0.15), or auto to choose it from the budget.",
+    )
+    support_size: int | None = Field(None, ge=1, description="The support as a count instead.")
+    support_error: float | None = Field(
+        None, gt=0, lt=1, description="Or the smallest support with this approximation error."
+    )
+    transform: str = Field(
+        "db4",
+        description="The oracle's transform: an orthogonal wavelet, identity or undecimated-haar.",
+    )
+    levels: int = Field(3, ge=1, le=16, description="Levels of the transform.")
+    noise_std: float | None = Field(
+        None, gt=0, description="Noise per k-space sample, for bayes. By default from the data."
+    )
+    tempering: Fraction | None = Field(
+        None,
+        description="Power applied to the Bayesian prior's spectrum; lower spreads samples wider. "
+        "By default chosen by reconstructing the exemplars.",
+    )
+    ensemble: Literal["mean", "worst"] = Field(
+        "mean", description="Minimise the exemplars' average bound, or their worst."
+    )
+    cross_maps: bool = Field(
+        False, description="Pair every exemplar with every scan's coil maps, not only its own."
+    )
+    single_channel: bool = Field(False, description="Design as if there were one uniform coil.")
+    calib: int = Field(0, ge=0, description="Always keep this many central lines, or N x N points.")
+    exclude: Source | None = Field(None, description="A mask of samples never to choose.")
+    elliptical: bool = Field(False, description="Never choose the corners of k-space.")
+    period: Size | None = Field(None, description="Repeat the pattern every ROWSxCOLUMNS samples.")
+    roi: Source | None = Field(None, description="An image of weights: whose error counts.")
+    start: Source | None = Field(None, description="A mask for exchange or forward to start from.")
+    grid: Size | None = Field(None, description="A k-space grid finer than the image's.")
+    voxel: Literal["dirac", "rect"] = Field("dirac", description="The voxel's shape.")
+    field_map: Source | None = Field(None, description="A B0 map in Hz, on the image's grid.")
+    readout_time: float | None = Field(
+        None, gt=0, description="The length of one readout in seconds, for the B0 map."
+    )
+    trajectory: Annotated[str | Path | np.ndarray, BeforeValidator(_array_or_path)] | None = Field(
+        None,
+        description="Choose among non-Cartesian shots: radial:SPOKES, spiral:ARMS, or a "
+        "trajectory file.",
+    )
+    refine: int = Field(
+        0, ge=0, description="Gradient steps against the exemplars' reconstruction error."
+    )
+    precision: Literal["mixed", "double", "single"] = Field(
+        "mixed",
+        description="mixed searches in single precision where that is safe, and reports in double.",
+    )
+    seed: int = Field(0, ge=0, lt=2**31, description="Seeds baselines and simulated noise.")
+    memory_gb: float | None = Field(
+        None, gt=0, description="Refuse work that needs more memory. By default what is free."
+    )
+
+    @model_validator(mode="after")
+    def _supported(self) -> Self:
+        for fault, message in self._faults():
+            if fault:
+                raise ValueError(message)
+        return self
+
+    @property
+    def plain_cartesian(self) -> bool:
+        """Whether the scan is the FFT of the coil images and nothing more."""
+        extras = (self.trajectory, self.grid, self.field_map)
+        return self.voxel == "dirac" and all(extra is None for extra in extras)
+
+    @property
+    def bound_kind(self) -> Literal["oracle", "bayes"]:
+        """The criterion, with auto resolved."""
+        if self.criterion != "auto":
+            return self.criterion
+        paper = self.method == "sbs" and self.noise_std is None and self.tempering is None
+        return "oracle" if paper or self._oracle_only() else "bayes"
+
+    def record(self) -> dict[str, Any]:
+        """The settings as JSON values. An array is named by its digest."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, np.ndarray):
+                return f"array {value.shape} sha256:{array_digest(value)}"
+            return str(value) if isinstance(value, Path) else value
+
+        return {name: plain(value) for name, value in self}
+
+    def _supports(self) -> list[str]:
+        names = ("sparsity", "support_size", "support_error")
+        return [name for name in names if getattr(self, name) is not None]
+
+    def _oracle_only(self) -> list[str]:
+        """The settings in use that the Bayesian bound does not take."""
+        uses = {
+            "transform": (self.transform, self.levels) != ("db4", 3),
+            "optimality d": self.optimality == "d",
+            "method relaxed": self.method == "relaxed",
+            "period": self.period is not None,
+            "trajectory, grid, voxel or field_map": not self.plain_cartesian,
+        }
+        return self._supports() + [name for name, used in uses.items() if used]
+
+    def _faults(self) -> list[tuple[bool, str]]:
+        bayes, shots = self.bound_kind == "bayes", self.trajectory is not None
+        cartesian_only = (self.calib, self.elliptical, self.period, self.grid, self.refine)
+        return [
+            (len(self._supports()) > 1, f"Give only one of {' and '.join(self._supports())}."),
+            (
+                bayes and bool(self._oracle_only()),
+                f"Criterion bayes does not support {', '.join(self._oracle_only())}. "
+                "Use criterion oracle.",
+            ),
+            (
+                not bayes and (self.noise_std is not None or self.tempering is not None),
+                "noise_std and tempering belong to criterion bayes, and these settings use the "
+                "oracle. Leave them out.",
+            ),
+            (
+                self.optimality == "d" and self.roi is not None,
+                "A region of interest weights the trace only. Use optimality a.",
+            ),
+            (
+                self.start is not None and self.method in ("sbs", "relaxed"),
+                f"Method {self.method} takes no start. Use method exchange or forward.",
+            ),
+            (
+                (self.field_map is None) != (self.readout_time is None),
+                "field_map and readout_time need each other. Give both.",
+            ),
+            (
+                self.field_map is not None and self.mode == "points" and not shots,
+                "All ky-kz points share one readout time, so a field map changes nothing. "
+                "Use it with mode lines or a trajectory.",
+            ),
+            (
+                shots and any(cartesian_only),
+                "calib, elliptical, period, grid and refine are Cartesian. "
+                "Leave them out with a trajectory.",
+            ),
+        ]
+
+
+def make_settings(settings: Settings | None = None, **changes: Any) -> Settings:
+    """`settings` (or the defaults) with `changes`, or an `InputError` that names the fault."""
+    try:
+        return Settings(**{**dict(settings or {}), **changes})
+    except ValidationError as error:
+        fault = error.errors()[0]
+        name = str(fault["loc"][0]) if fault["loc"] else ""
+        if fault["type"] == "extra_forbidden":
+            nearest = difflib.get_close_matches(name, Settings.model_fields, 1, cutoff=0)[0]
+            raise InputError(f"Unknown setting {name!r}. Did you mean {nearest!r}?") from None
+        reason = fault["msg"].removeprefix("Value error, ")
+        if name:
+            help_text = Settings.model_fields[name].description
+            reason = f"{name} is {fault['input']!r}: {reason}. {help_text}"
+        raise InputError(reason) from None
+
+
+def array_digest(*arrays: np.ndarray | None) -> str:
+    """A SHA-256 digest of arrays' types, shapes and values."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(b"none" if array is None else f"{array.dtype}{array.shape}".encode())
+        if array is not None:
+            digest.update(np.ascontiguousarray(array).tobytes())
+    return digest.hexdigest()
