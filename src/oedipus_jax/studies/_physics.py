@@ -13,10 +13,16 @@ from oedipus_jax.operators import (
     cartesian_encoding,
     noncartesian_encoding,
     off_resonance,
+    pytree,
     radial_trajectory,
     spiral_trajectory,
 )
 from oedipus_jax.studies._settings import Settings
+
+
+@pytree
+class Shots(Candidates):
+    """The columns of a (readout, shot) grid: lines to a search, but with other baselines."""
 
 
 def trajectory_of(settings: Settings, shape: tuple[int, int]) -> np.ndarray | None:
@@ -37,17 +43,14 @@ def trajectory_of(settings: Settings, shape: tuple[int, int]) -> np.ndarray | No
 
 def encoding_of(scan: Scan, settings: Settings) -> Encoding:
     """The measurement model of one scan, with its own coil maps."""
-    trajectory, encoding = trajectory_of(settings, scan.shape), None
+    trajectory = trajectory_of(settings, scan.shape)
+    base: Encoding
     if trajectory is None:
-        encoding = cartesian_encoding(
+        base = cartesian_encoding(
             scan.maps, image_shape=scan.shape, grid=settings.grid, voxel=settings.voxel
         )
-    base: Encoding = encoding or noncartesian_encoding(
-        trajectory,
-        scan.maps,
-        scan.shape,
-        voxel=settings.voxel,  # type: ignore[arg-type]
-    )
+    else:
+        base = noncartesian_encoding(trajectory, scan.maps, scan.shape, voxel=settings.voxel)
     if settings.field_map is None or settings.readout_time is None:
         return base
     times = np.linspace(0, settings.readout_time, base.sample_shape[0], endpoint=False)
@@ -59,18 +62,12 @@ def candidates_of(scans: Sequence[Scan], settings: Settings) -> Candidates:
     shape = encoding_of(scans[0], settings).sample_shape
     allowed = np.ones(shape, bool)
     for scan in scans:
-        if scan.acquired is not None and settings.trajectory is None:
-            # On a finer grid, a sample counts as acquired if the nearest one of the scan was.
-            rows, columns = (
-                np.clip(np.rint((np.arange(m) - m // 2) * n / m).astype(int) + n // 2, 0, n - 1)
-                for m, n in zip(shape, scan.shape, strict=True)
-            )
-            allowed &= scan.acquired[np.ix_(rows, columns)]
+        allowed &= acquired_of(scan, settings, shape)
     mode = "lines" if settings.trajectory is not None else settings.mode
     if settings.exclude is not None:
         excluded = mask_of(settings.exclude, shape)
         allowed &= ~(excluded.any(0, keepdims=True) if mode == "lines" else excluded)
-    return make_candidates(
+    candidates = make_candidates(
         shape,
         mode,
         calib=settings.calib,
@@ -78,6 +75,19 @@ def candidates_of(scans: Sequence[Scan], settings: Settings) -> Candidates:
         elliptical=settings.elliptical,
         period=settings.period,
     )
+    return candidates if settings.trajectory is None else Shots(**vars(candidates))
+
+
+def acquired_of(scan: Scan, settings: Settings, shape: tuple[int, int]) -> np.ndarray:
+    """Which samples of the encoding's grid the scan can stand for."""
+    if scan.acquired is None or settings.trajectory is not None:
+        return np.ones(shape, bool)
+    # On a finer grid, a sample counts as acquired if the nearest one of the scan was.
+    rows, columns = (
+        np.clip(np.rint((np.arange(m) - m // 2) * n / m).astype(int) + n // 2, 0, n - 1)
+        for m, n in zip(shape, scan.shape, strict=True)
+    )
+    return scan.acquired[np.ix_(rows, columns)]
 
 
 def mask_of(source: Path | np.ndarray, shape: tuple[int, int]) -> np.ndarray:
