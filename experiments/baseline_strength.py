@@ -27,7 +27,10 @@ SIGPY_SCRIPT = """
 import sys, numpy, sigpy.mri
 rows, columns, acceleration, *calibrations = map(int, sys.argv[1:])
 for calib in calibrations:
-    mask = sigpy.mri.poisson((rows, columns), acceleration, (calib, calib), seed=0)
+    try:
+        mask = sigpy.mri.poisson((rows, columns), acceleration, (calib, calib), seed=0, tol=0.3)
+    except ValueError:  # It found no mask near this acceleration.
+        continue
     sys.stdout.buffer.write((mask != 0).tobytes())
     sys.stdout.flush()
 """

@@ -45,7 +45,7 @@ def conjugate_gradients(
         return solution, residual, direction, energy, count + 1
 
     zero = jnp.zeros_like(target)
-    start = (zero, target, zero, jnp.zeros((), zero.real.dtype), jnp.int32(0))
+    start: tuple[Array, ...] = (zero, target, zero, jnp.zeros((), zero.real.dtype), jnp.int32(0))
     solution, residual, _, _, count = jax.lax.while_loop(unfinished, step, start)
     return solution, residual, count
 

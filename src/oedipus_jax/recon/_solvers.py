@@ -26,7 +26,7 @@ class Progress(NamedTuple):
 
     image: Array
     change: Array
-    count: Array
+    iterations: Array
 
 
 @pytree
@@ -148,8 +148,8 @@ def _begin(image: Array) -> Progress:
 def _advance(state: Progress, update: Array) -> Progress:
     image = state.image + update
     change = jnp.sqrt(ratio(inner(update, update), inner(image, image)))
-    return Progress(image, change, state.count + 1)
+    return Progress(image, change, state.iterations + 1)
 
 
 def _unfinished(state: Progress, iterations: Array, tolerance: Array) -> Array:
-    return (state.count < iterations) & (state.change > tolerance)
+    return (state.iterations < iterations) & (state.change > tolerance)

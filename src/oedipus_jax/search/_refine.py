@@ -106,7 +106,7 @@ def _loss_and_gradient(
 ) -> Array:
     encoding, samples, reference = exemplar
     result = reconstructor(encoding, samples, candidates.to_mask(weights))
-    return loss(getattr(result, "image", result), reference)
+    return loss(result.image if hasattr(result, "image") else result, reference)
 
 
 def _nrmse(image: Array, reference: Array) -> Array:
