@@ -19,7 +19,7 @@ from oedipus_jax.data._guess import (
 from oedipus_jax.data._layout import Layout, arrange, find_layout
 from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
 from oedipus_jax.data._scan import Scan, checked_complex
-from oedipus_jax.data._source import NON_CARTESIAN, Source, image_scan
+from oedipus_jax.data._source import NON_CARTESIAN, NonCartesianError, Source, image_scan
 
 MAPS_NAME = re.compile(r"sens(?!e_)|maps?$|csm|^mps$|^b1$", re.IGNORECASE)
 TRAJECTORY_NAME = re.compile(r"traj|coord|^k$|^kloc", re.IGNORECASE)
@@ -52,7 +52,7 @@ def _choose_variable(arrays: dict[str, StoredArray], options: LoadOptions) -> st
         named_array(arrays, options.variable)
         return options.variable
     if find_trajectory(arrays, options):
-        raise InputError(NON_CARTESIAN)
+        raise NonCartesianError(NON_CARTESIAN)
     names = [
         name
         for name, array in arrays.items()

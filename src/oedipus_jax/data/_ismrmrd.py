@@ -15,7 +15,7 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data._containers import check_stored
 from oedipus_jax.data._options import LoadOptions, check_size
 from oedipus_jax.data._readouts import Grid, Readout, readout_source
-from oedipus_jax.data._source import EPI, NON_CARTESIAN, Source, check_complete
+from oedipus_jax.data._source import EPI, NON_CARTESIAN, NonCartesianError, Source, check_complete
 
 _NOISE, _CALIBRATION_ONLY, _CALIBRATION_AND_IMAGING, _REVERSED = 19, 20, 21, 22
 _NOT_IMAGING = (_NOISE, 23, 24, 26, 27, 28, 30, 31)
@@ -125,7 +125,7 @@ def ismrmrd_source(group: h5py.Group, options: LoadOptions) -> Source:
     if encoding.text("trajectory") == "epi":
         raise InputError(EPI)
     if encoding.text("trajectory") not in ("cartesian", ""):
-        raise InputError(NON_CARTESIAN)
+        raise NonCartesianError(NON_CARTESIAN)
     heads, indices = read_heads(group, options)
     table, grid = group["data"], encoding.grid()
     spans = {(span.start, span.stop) for span in map(kept_samples, heads[indices])}

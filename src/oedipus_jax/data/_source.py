@@ -31,6 +31,10 @@ NON_CARTESIAN = (
 )
 
 
+class NonCartesianError(InputError):
+    """The file is for `load_noncartesian`."""
+
+
 @dataclass(frozen=True)
 class Source:
     """An opened file: `read(i)` gives slice i of `count`, raw or ready."""
@@ -77,7 +81,7 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        raise type(error)(f"{path}: {error}") from error
     except PermissionError as error:
         raise InputError(f"{path}: No permission to read it. Change its permissions.") from error
     except Exception as error:

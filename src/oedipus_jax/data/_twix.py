@@ -18,7 +18,7 @@ import numpy as np
 from oedipus_jax._errors import InputError, import_extra
 from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data._readouts import Grid, Readout, readout_source
-from oedipus_jax.data._source import EPI, NON_CARTESIAN, Source, check_complete
+from oedipus_jax.data._source import EPI, NON_CARTESIAN, NonCartesianError, Source, check_complete
 
 _FRAME_COUNTERS = ("Rep", "Set", "Phs", "Eco", "Ave", "Ida", "Idb", "Idc", "Idd", "Ide")
 _NOT_IMAGING = (
@@ -146,7 +146,7 @@ def twix_source(path: Path, options: LoadOptions, stack: ExitStack) -> Source:
     ranges, modern = _measurements(stream, path.stat().st_size)
     protocol = _protocol(stream, *ranges[-1])
     if protocol["sKSpace"].get("ucTrajectory", _CARTESIAN) != _CARTESIAN:
-        raise InputError(NON_CARTESIAN)
+        raise NonCartesianError(NON_CARTESIAN)
     blocks = [b for b in _blocks(stream, *ranges[-1], modern) if b.flags.isdisjoint(_NOT_IMAGING)]
     if not blocks:
         raise InputError("It holds no imaging readouts. Give an imaging scan.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,17 @@ from oedipus_jax.search import baselines
 from oedipus_jax.studies._density import density_weights
 from oedipus_jax.studies._gridding import GriddedScan
 from oedipus_jax.studies._physics import Shots, acquired_of, encoding_of, trajectory_of
-from oedipus_jax.studies._settings import Settings
+from oedipus_jax.studies._settings import Settings, array_digest
 
 PENALTIES = ("wavelet", "tv", "none", "zero-filled")
+BASELINES = (
+    "uniform",
+    "poisson",
+    "variable-density",
+    "fastmri-random",
+    "fastmri-equispaced",
+    "golden-angle",
+)
 _MOST_DOUBLINGS = 4
 _PAPER_CENTRE, _PAPER_DRAWS = 16, 10
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -48,6 +56,8 @@ class Measured:
     trajectory: np.ndarray | None
     noise_std: float | None
     simulated: str
+    # Tuning asks for the same default λ and the same error again and again.
+    memo: dict[tuple[object, ...], float] = field(default_factory=dict, init=False, repr=False)
 
 
 def measure(scan: Scan, settings: Settings) -> Measured:
@@ -92,13 +102,18 @@ def reconstruct_with(
             weights = density_weights(measured.trajectory, weights > 0, measured.reference.shape)
         return zero_filled(measured.encoding, measured.samples, weights)
     data = measured.encoding, measured.samples, weights
-    lam = default_lam(*data, penalty=penalty, noise_std=measured.noise_std)
-    return reconstruct(*data, penalty=penalty, lam=lam_factor * float(lam)).image
+    if (key := (array_digest(weights), penalty)) not in measured.memo:
+        lam = default_lam(*data, penalty=penalty, noise_std=measured.noise_std)
+        measured.memo[key] = float(lam)
+    return reconstruct(*data, penalty=penalty, lam=lam_factor * measured.memo[key]).image
 
 
 def error_of(measured: Measured, mask: ArrayLike, penalty: str, lam_factor: float = 1.0) -> float:
     """The NRMSE of `reconstruct_with`."""
-    return float(nrmse(reconstruct_with(measured, mask, penalty, lam_factor), measured.reference))
+    if (key := (array_digest(np.asarray(mask)), penalty, lam_factor)) not in measured.memo:
+        image = reconstruct_with(measured, mask, penalty, lam_factor)
+        measured.memo[key] = float(nrmse(image, measured.reference))
+    return measured.memo[key]
 
 
 def tune_lam(training: Sequence[Measured], mask: ArrayLike, penalty: str) -> float:

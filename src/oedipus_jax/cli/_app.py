@@ -1,0 +1,86 @@
+"""The commands, and the exit status that each outcome gets.
+
+Commands import what they need when they run, so that help and usage errors do not wait for JAX.
+"""
+
+import functools
+import sys
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from typing import Annotated, Any
+
+import typer
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.cli._cache import use_compilation_cache
+from oedipus_jax.cli._design import demo, design, info
+from oedipus_jax.cli._evaluate import evaluate, recon
+from oedipus_jax.cli._export import export
+from oedipus_jax.cli._flags import with_generated_flags
+from oedipus_jax.cli._print import warn
+from oedipus_jax.cli._run import run
+
+_COMMANDS: tuple[Callable[..., None], ...] = (demo, info, design, recon, evaluate, export, run)
+_INPUT_FAULT, _INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `oedipus` and return its exit status: 0, 2 for a fault in the input, 130 for Ctrl-C."""
+    arguments = list(sys.argv[1:] if argv is None else map(str, argv))
+    try:
+        typer.main.get_command(_app(arguments)).main(arguments, prog_name="oedipus")
+    except SystemExit as done:
+        return done.code if isinstance(done.code, int) else int(done.code is not None)
+    except InputError as error:
+        warn(*f"Error: {error}".splitlines())
+        return _INPUT_FAULT
+    except MemoryError:
+        warn("Error: Out of memory. Crop with --matrix, or use fewer --coils or scans.")
+        return _INPUT_FAULT
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    return 0
+
+
+def _app(arguments: Sequence[str]) -> typer.Typer:
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_oedipus)
+    for command in _COMMANDS:
+        wrapped = _running(command)
+        chosen = command.__name__ in arguments[:2]
+        app.command()(with_generated_flags(wrapped, chosen))
+    return app
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"oedipus-jax {metadata.version('oedipus-jax')}")
+        raise typer.Exit
+
+
+def _oedipus(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Design MRI k-space sampling patterns from exemplar scans. Start with: oedipus demo"""
+
+
+def _running(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def wrapped(**arguments: Any) -> None:
+        try:
+            if command is not export:
+                use_compilation_cache()
+            command(**arguments)
+        except KeyboardInterrupt:
+            action = "resume" if command.__name__ in ("design", "run") else "start over"
+            warn("", f"Interrupted. Run the same command again to {action}.")
+            raise typer.Exit(_INTERRUPTED) from None
+
+    return wrapped

@@ -1,0 +1,174 @@
+"""The commands that design, or prepare for it: demo, info and design."""
+
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from oedipus_jax._errors import InputError
+from oedipus_jax._files import check_writable
+from oedipus_jax._text import text_table
+from oedipus_jax.cli._flags import Inputs, Overwrite, split_flags, takes_flags
+from oedipus_jax.cli._print import say, say_written, warn
+
+if TYPE_CHECKING:
+    from oedipus_jax.data import Scan
+    from oedipus_jax.studies._result import Design
+
+_R = ("-R", "--acceleration")
+
+
+def demo(
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="By default a fresh folder, such as oedipus-demo."),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Design on one built-in scan and test on another, in about a minute."""
+    from oedipus_jax.studies._demo import fresh_folder, run_demo
+
+    folder = out or fresh_folder()
+    say(*str(run_demo(folder, overwrite=overwrite, progress=True)).splitlines(), "")
+    say(f"Open {folder / 'report.html'} or {folder / 'comparison.png'}.")
+    say(
+        f"The masks and both scans are there too. Try: oedipus info {_quoted(folder / 'train.npz')}"
+    )
+
+
+@takes_flags()
+def info(
+    inputs: Inputs,
+    accelerations: Annotated[
+        list[float] | None,
+        typer.Option(*_R, metavar="R", help="The acceleration to estimate for; 4 by default."),
+    ] = None,
+    **flags: Any,
+) -> None:
+    """Show what was understood of a scan, and the time and memory a design would take."""
+    from oedipus_jax.studies._cost import estimate_cost
+    from oedipus_jax.studies._inputs import open_inputs
+    from oedipus_jax.studies._settings import make_settings
+
+    options, changes = split_flags(flags)
+    scans, settings = open_inputs(
+        inputs, options, make_settings(**changes), allow_undersampled=True
+    )
+    for scan in scans:
+        say(*_describe(scan), "")
+    if any(scan.undersampled for scan in scans):
+        say("An undersampled scan cannot be designed from; `oedipus recon` can reconstruct it.")
+        return
+    if len({scan.shape for scan in scans}) > 1:
+        say("The scans differ in size. To design from them together, crop them with --matrix.")
+        return
+    listed = accelerations or [4.0]
+    modes = [settings.mode] if changes or settings.trajectory is not None else ["points", "lines"]
+    for mode in modes:
+        kind = mode if settings.trajectory is None else "shots"
+        subject = f"A design of {kind} at R={', '.join(f'{r:g}' for r in listed)}"
+        try:
+            cost = estimate_cost(scans, listed, make_settings(settings, mode=mode))
+        except InputError as error:
+            if accelerations or changes:
+                raise
+            say(f"{subject} is not possible: {error}")
+        else:
+            time, memory = _duration(cost.seconds), f"{cost.bytes / 1e9:.1f} GB"
+            say(f"{subject} would take: time about {time}, memory about {memory}.")
+
+
+@takes_flags()
+def design(
+    inputs: Inputs,
+    accelerations: Annotated[
+        list[float], typer.Option(*_R, metavar="R", help="An acceleration. Repeat it for more.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    report: Annotated[bool, typer.Option(help="Draw report.html and comparison.png.")] = True,
+    overwrite: Overwrite = False,
+    **flags: Any,
+) -> None:
+    """Design a mask for each acceleration from fully sampled scans."""
+    from oedipus_jax.studies._design import design as run_design
+    from oedipus_jax.studies._evaluation import report_paths
+    from oedipus_jax.studies._inputs import open_inputs
+    from oedipus_jax.studies._outputs import output_paths, save_design_report, save_outputs
+    from oedipus_jax.studies._result import SingularBoundError
+    from oedipus_jax.studies._settings import make_settings
+
+    def check(shots: bool) -> None:
+        pictures = report_paths(out) if report else []
+        check_writable([*output_paths(out, accelerations, shots), *pictures], overwrite)
+
+    options, changes = split_flags(flags)
+    settings = make_settings(**changes)
+    check(settings.trajectory is not None)
+    scans, settings = open_inputs(inputs, options, settings)
+    check(settings.trajectory is not None)  # A file can bring its own shots.
+    for scan in scans:
+        warn(*_describe(scan))
+    try:
+        found = run_design(
+            scans, accelerations, settings, checkpoint=out / "checkpoint.npz", progress=True
+        )
+    except SingularBoundError as error:
+        if error.design is not None:
+            _show(error.design, save_outputs(error.design, out, overwrite=overwrite))
+        raise
+    _show(found, save_outputs(found, out, overwrite=overwrite))
+    if not report:
+        if stale := [path.name for path in report_paths(out) if path.exists()]:
+            warn(f"Left from an earlier run, and not about these masks: {', '.join(stale)}.")
+        return
+    try:
+        say_written(save_design_report(found, scans[0], out))
+    except InputError as error:
+        warn(f"The design is saved, but it has no report: {error}")
+    except KeyboardInterrupt:
+        warn("", "Interrupted. The design is saved; `oedipus evaluate` can draw its report.")
+        raise typer.Exit(130) from None
+
+
+def _show(found: "Design", paths: Sequence[Path]) -> None:
+    from oedipus_jax.studies._origin import Record
+    from oedipus_jax.studies._report import certificate
+
+    rows = [
+        (
+            entry.mask,
+            f"{entry.acceleration:g}",
+            str(entry.count),
+            f"{entry.trace:.6g}",
+            certificate(entry, found.settings.optimality),
+        )
+        for entry in Record(**found.record()).designs
+    ]
+    say(*text_table([("mask", "R", "count", "bound", ""), *rows]), *found.notes)
+    say_written(paths)
+
+
+def _describe(scan: "Scan") -> list[str]:
+    facts = [
+        f"{scan.shape[0]}x{scan.shape[1]}",
+        f"{scan.coils} coil{'s' * (scan.coils > 1)}",
+        f"{scan.sampled_fraction:.1%} sampled" + " (undersampled)" * scan.undersampled,
+    ]
+    if scan.fov:
+        facts.append(f"field of view {1000 * scan.fov[0]:.0f}x{1000 * scan.fov[1]:.0f} mm")
+    if scan.noise_std is not None:
+        facts.append(f"noise {scan.noise_std:.3g} per sample")
+    return [f"{scan.name}: {', '.join(facts)}", *(f"  {note}" for note in scan.notes)]
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} seconds"
+    return f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
+
+
+def _quoted(path: Path) -> str:
+    """The path as a shell would need it, and never mistaken for a flag."""
+    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))

@@ -1,0 +1,120 @@
+"""The commands that put a mask to use: recon and evaluate."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from oedipus_jax._errors import InputError
+from oedipus_jax._files import atomic_path, check_writable
+from oedipus_jax.cli._flags import Inputs, Overwrite, split_flags, takes_flags
+from oedipus_jax.cli._print import say, say_written, warn
+
+_PHYSICS = ("trajectory", "grid", "voxel", "field_map", "readout_time", "seed")
+_PENALTIES = "wavelet, tv, none (plain SENSE) or zero-filled"
+
+
+@takes_flags(_PHYSICS)
+def recon(
+    scan_file: Annotated[
+        Path, typer.Argument(metavar="INPUT", help="A scan, fully sampled or not.", readable=False)
+    ],
+    out: Annotated[Path, typer.Option(metavar="IMAGE.npy", help="The file for the image.")],
+    mask: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The samples to use; by default all that were acquired."),
+    ] = None,
+    penalty: Annotated[str, typer.Option(metavar="NAME", help=f"{_PENALTIES}.")] = "wavelet",
+    lam: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="Lambda, in the data's units. By default from its noise."),
+    ] = None,
+    overwrite: Overwrite = False,
+    **flags: Any,
+) -> None:
+    """Reconstruct an image from the samples of a mask, or from an undersampled scan."""
+    import numpy as np
+
+    from oedipus_jax.studies._inputs import open_scans
+    from oedipus_jax.studies._origin import given_masks
+    from oedipus_jax.studies._recon import check_penalty, reconstruct_scan
+
+    options, changes = split_flags(flags)
+    check_penalty(penalty, lam)
+    if out.suffix != ".npy":
+        raise InputError(f"The image is a NumPy file, not {out.name!r}. End --out in .npy.")
+    check_writable([out], overwrite)
+    given = given_masks(mask)[0] if mask else None
+    scans, images = open_scans(scan_file, options, allow_undersampled=True), []
+    if len({scan.shape for scan in scans}) > 1:
+        raise InputError("The scans differ in size. Reconstruct them one by one.")
+    for scan in scans:
+        warn(*(f"{scan.name}: {note}" for note in scan.notes))
+        result = reconstruct_scan(scan, given, penalty, lam, changes)
+        images.append(result.image)
+        say(
+            f"{scan.name}: {penalty}, from {result.fraction:.1%} of the samples. {result.simulated}"
+        )
+        if (solver := result.solver) is not None:
+            say(
+                f"  {'Converged' if solver.converged else 'Not converged'} after "
+                f"{solver.iterations} iterations: relative change {solver.relative_change:.2g}, "
+                f"objective {solver.objective:.6g}",
+                f"  lambda {solver.lam:.6g}",
+            )
+        if result.nrmse is not None:
+            say(f"  NRMSE {result.nrmse:.4f} against the fully sampled image")
+    with atomic_path(out) as temporary:
+        np.save(temporary, images[0] if len(images) == 1 else np.stack(images))
+    say_written([out])
+
+
+@takes_flags(("mode", "calib", "exclude", "elliptical", *_PHYSICS))
+def evaluate(
+    inputs: Inputs,
+    masks: Annotated[
+        list[Path], typer.Option("--mask", metavar="FILE", help="A mask. Repeat it for more.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
+    train: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE",
+            help="A scan on which to tune lambda and the baselines. By default the inputs that "
+            "trained the design, or else the first.",
+        ),
+    ] = None,
+    penalties: Annotated[
+        list[str] | None,
+        typer.Option("--penalty", metavar="NAME", help=f"{_PENALTIES}. By default the first two."),
+    ] = None,
+    baselines: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--baseline",
+            metavar="NAME",
+            help="uniform, poisson, variable-density, fastmri-random, fastmri-equispaced or "
+            "golden-angle. By default all that suit the mask.",
+        ),
+    ] = None,
+    overwrite: Overwrite = False,
+    **flags: Any,
+) -> None:
+    """Compare masks with the usual patterns at equal counts, and say which is best."""
+    from oedipus_jax.studies._evaluate import evaluate as run_evaluation
+    from oedipus_jax.studies._evaluation import evaluation_paths
+    from oedipus_jax.studies._inputs import open_scans
+
+    options, changes = split_flags(flags)
+    check_writable(evaluation_paths(out), overwrite)
+    evaluation = run_evaluation(
+        open_scans(inputs, options),
+        masks,
+        training=open_scans(train, options) if train else None,
+        baselines=baselines or None,
+        progress=True,
+        **changes | ({"penalties": penalties} if penalties else {}),
+    )
+    paths = evaluation.save(out, overwrite=overwrite)
+    say(*str(evaluation).splitlines())
+    say_written(paths)

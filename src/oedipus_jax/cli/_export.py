@@ -1,0 +1,70 @@
+"""The export command."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.cli._flags import Overwrite, parse_size
+from oedipus_jax.cli._print import say_written, warn
+
+
+def _pulseq(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Pulseq")
+
+
+def export(
+    mask: Annotated[Path, typer.Argument(metavar="MASK", help="A mask file.", readable=False)],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE",
+            help="Its suffix picks the format: .npy, .cfl, .mat, .h5, .png, .csv or .seq. "
+            "A mask of shots becomes its trajectory, as .cfl, .csv or .npy.",
+        ),
+    ],
+    order: Annotated[
+        str | None, typer.Option(metavar="linear|centre-out", help="For .csv and .seq.")
+    ] = None,
+    mode: Annotated[
+        str | None, typer.Option(metavar="points|lines", help="By default whole columns are lines.")
+    ] = None,
+    matrix: Annotated[
+        str | None,
+        typer.Option(metavar="ROWSxCOLUMNS", help="The grid, if the mask's files do not give it."),
+    ] = None,
+    fov: Annotated[str | None, _pulseq("X[xY]", "Metres, as 0.24 or 0.24x0.18; 0.256.")] = None,
+    calib: Annotated[int | None, _pulseq("N", "The centre to label; the design's.")] = None,
+    readout: Annotated[int | None, _pulseq("N", "Samples in a readout.")] = None,
+    thickness: Annotated[float | None, _pulseq("X", "Of a 2D slice, in metres; 0.005.")] = None,
+    flip_angle: Annotated[float | None, _pulseq("X", "Degrees; 10.")] = None,
+    tr: Annotated[float | None, _pulseq("X", "Seconds; the shortest possible.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a mask for BART, MATLAB, fastMRI, a spreadsheet or a Pulseq scanner."""
+    from oedipus_jax.studies._export import export_designed
+
+    options = {
+        "order": order,
+        "mode": mode,
+        "fov": None if fov is None else _lengths(fov),
+        "calib": calib,
+        "readout": readout,
+        "thickness": thickness,
+        "flip_angle": flip_angle,
+        "tr": tr,
+    }
+    given = {name: value for name, value in options.items() if value is not None}
+    shape = None if matrix is None else parse_size(matrix)
+    say_written(export_designed(mask, out, shape, overwrite, given))
+    if out.suffix.lower() == ".seq":
+        warn("Check the sequence's limits, SAR and nerve stimulation on your own scanner.")
+
+
+def _lengths(text: str) -> float | tuple[float, float]:
+    try:
+        rows, *columns = map(float, text.lower().split("x", 1))
+    except ValueError:
+        raise InputError(f"--fov is {text!r}. Give metres, as 0.24 or 0.24x0.18.") from None
+    return (rows, columns[0]) if columns else rows

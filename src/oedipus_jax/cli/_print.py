@@ -1,0 +1,31 @@
+"""Printing that no file name can break: results to standard output, the rest to standard error."""
+
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TextIO
+
+from oedipus_jax._text import printable
+
+
+def say(*lines: str) -> None:
+    _write(sys.stdout, lines)
+
+
+def warn(*lines: str) -> None:
+    _write(sys.stderr, lines)
+
+
+def say_written(paths: Iterable[Path]) -> None:
+    files = list(paths)
+    if len(files) == 1:
+        say(f"Wrote {files[0]}")
+    else:
+        say(f"Wrote to {files[0].parent}: {', '.join(path.name for path in files)}")
+
+
+def _write(stream: TextIO, lines: Iterable[str]) -> None:
+    encoding = stream.encoding or "utf-8"
+    for line in lines:
+        print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    stream.flush()

@@ -1,0 +1,55 @@
+"""Exporting a mask file with what its design knows: the mode, the centre, or the trajectory."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data import export_mask, export_trajectory, read_mask, read_trajectory
+from oedipus_jax.data._cfl import header_numbers
+from oedipus_jax.data._grid import as_shape
+from oedipus_jax.studies._origin import CANDIDATES_FILE, GivenMask, given_masks, inherited_settings
+from oedipus_jax.studies._physics import mask_of, trajectory_of
+
+
+def export_designed(
+    source: Path,
+    out: Path,
+    matrix: tuple[int, int] | None,
+    overwrite: bool,
+    options: Mapping[str, Any],
+) -> list[Path]:
+    """`export_mask` with `options`, or `export_trajectory` for a mask of shots."""
+    (mask,) = given_masks(source)
+    designed = mask.origin.settings if mask.origin else {}
+    if designed.get("trajectory") is not None:
+        if options:
+            flag = next(iter(options)).replace("_", "-")
+            raise InputError(f"{mask.name} selects non-Cartesian shots. Leave out --{flag}.")
+        shots, shape = _chosen_shots(mask, matrix)
+        return export_trajectory(shots, out, shape, overwrite)
+    known = {"mode": designed.get("mode")}
+    if out.suffix.lower() == ".seq" and designed.get("calib"):
+        known["calib"] = designed["calib"]
+    return export_mask(read_mask(source, matrix), out, overwrite=overwrite, **known | dict(options))
+
+
+def _chosen_shots(
+    mask: GivenMask, matrix: tuple[int, int] | None
+) -> tuple[np.ndarray, tuple[int, int]]:
+    """The trajectory that a designed mask of shots selects, and the size of its image."""
+    folder = mask.origin.folder if mask.origin else None
+    if folder is not None and (file := folder / CANDIDATES_FILE).is_file():
+        shots: np.ndarray | None = read_trajectory(file)
+        matrix = matrix or as_shape(header_numbers(file, "ImageShape"), f"The size in {file}")
+    elif matrix is not None:
+        shots = trajectory_of(inherited_settings([mask], [], ["trajectory"], {}), matrix)
+    else:
+        raise InputError(
+            f"{mask.name} selects shots, and no {CANDIDATES_FILE} beside it gives the image's "
+            "size. Give that with --matrix."
+        )
+    assert shots is not None
+    return shots[..., mask_of(mask.source, (shots.shape[1], shots.shape[2])).any(0)], matrix

@@ -1,0 +1,129 @@
+"""The measurements of an evaluation, and what they come to in words."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import TypeVar
+
+T = TypeVar("T")
+_TIE = 0.0005
+
+
+@dataclass(frozen=True)
+class Score:
+    """One pattern on one scan under one penalty: a row of evaluation.csv.
+
+    Attributes:
+        baseline: False for a mask that was given.
+        detail: how a baseline was tuned.
+        mode: "points", "lines" or "shots", of which the pattern keeps `count`.
+        lam_factor: λ over its default.
+        psnr: in decibels; infinite for an exact image.
+        trained: whether the pattern was made from this scan: "yes", "no", "same file" (from
+            another slice of it) or "unknown".
+        tuned: whether this scan was among those that tuned λ and the baselines.
+    """
+
+    scan: str
+    pattern: str
+    baseline: bool
+    detail: str
+    mode: str
+    count: int
+    acceleration: float
+    penalty: str
+    lam_factor: float
+    nrmse: float
+    psnr: float
+    ssim: float
+    trained: str
+    tuned: bool
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The patterns of one count under one penalty, the least mean NRMSE first.
+
+    The means are over the scans that neither trained nor tuned anything, if there are any.
+    """
+
+    title: str
+    scans: str
+    means: tuple[Score, ...]
+
+    @property
+    def verdict(self) -> str:
+        """Which pattern is best, and how each given mask compares with the best baseline."""
+        best = self.means[0]
+        tied = [mean.pattern for mean in self.means if mean.nrmse <= best.nrmse * (1 + _TIE)]
+        lead = f"{best.pattern} is best" if len(tied) == 1 else f"{' and '.join(tied)} tie for best"
+        sentences = [f"{self.title}: {lead} on {self.scans}, with NRMSE {best.nrmse:.4f}."]
+        rival = next((mean for mean in self.means if mean.baseline), None)
+        for mean in self.means:
+            if mean.baseline or rival is None or rival.nrmse == 0:
+                continue
+            if abs(change := mean.nrmse / rival.nrmse - 1) > _TIE:
+                sentences.append(
+                    f"{mean.pattern} has {abs(change):.1%} {'more' if change > 0 else 'less'} "
+                    f"error than the best baseline, {rival.pattern}."
+                )
+        return " ".join(sentences)
+
+
+def rank(scores: Sequence[Score]) -> list[Ranking]:
+    """One ranking for each count and penalty."""
+    rankings = []
+    for rows in grouped(scores, lambda s: (s.mode, s.count, s.penalty)):
+        seen = {s.scan for s in rows if s.tuned or s.trained in ("yes", "same file")}
+        counted = [s for s in rows if s.scan not in seen] or rows
+        number = len({s.scan for s in counted})
+        kind = _kind_of_scans(counted)
+        scans = f"the {kind} scan" if number == 1 else f"average over {number} {kind} scans"
+        means = sorted(map(_mean, grouped(counted, lambda s: s.pattern)), key=lambda s: s.nrmse)
+        first = rows[0]
+        title = f"R={first.acceleration:.3g} ({first.count} {first.mode}), {first.penalty}"
+        rankings.append(Ranking(title, scans, tuple(means)))
+    return rankings
+
+
+def training_lines(scores: Sequence[Score]) -> list[str]:
+    """For each scan, whether it was used for training."""
+    phrases = {
+        "yes": "used for training {}",
+        "same file": "not used for training {}, but another slice of its file was",
+        "no": "not used for training {}",
+        "unknown": "unknown whether it was used for training {} (no design.json)",
+    }
+    lines = []
+    for rows in grouped([s for s in scores if not s.baseline], lambda s: s.scan):
+        parts = [
+            phrases[same[0].trained].format(", ".join(dict.fromkeys(s.pattern for s in same)))
+            for same in grouped(rows, lambda s: s.trained)
+        ]
+        lines.append(f"{rows[0].scan}: {'; '.join(parts)}.")
+    return lines
+
+
+def grouped(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
+    """Items with equal keys together, in order of first appearance."""
+    groups: dict[Hashable, list[T]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return list(groups.values())
+
+
+def _kind_of_scans(rows: Sequence[Score]) -> str:
+    """The least flattering word that fits."""
+    trained = {s.trained for s in rows if not s.baseline}
+    kinds = {
+        "training": "yes" in trained,
+        "tuning": any(s.tuned for s in rows),
+        "same-file": "same file" in trained,
+        "test": "unknown" in trained,
+    }
+    return next((kind for kind, fits in kinds.items() if fits), "held-out")
+
+
+def _mean(rows: Sequence[Score]) -> Score:
+    means = {name: fmean(getattr(s, name) for s in rows) for name in ("nrmse", "psnr", "ssim")}
+    return Score(**vars(rows[0]) | means)
