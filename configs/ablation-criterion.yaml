@@ -1,0 +1,26 @@
+# Which criterion? Their values are not comparable; the errors are.
+# OEDIPUS_DATA is the folder that holds data/brain-t1-7coil and data/brain-mprage-4coil.
+format_version: 1
+description: >
+  Which criterion? Their values are not comparable; the errors are.
+  Two measured T1 scans from different scanners, cropped in k-space; ky-kz points.
+
+matrix: [64, 56]
+scans:
+  t1:
+    file: ${OEDIPUS_DATA}/data/brain-t1-7coil/brain_slice.npz
+    load: {coils: 4}
+  mprage:
+    file: ${OEDIPUS_DATA}/data/brain-mprage-4coil/MPRAGE_multi_channel.mat
+train: [t1]
+test: [t1, mprage]
+
+accelerations: [4]
+designs:
+  oracle-a: {criterion: oracle, sparsity: 0.15}
+  oracle-d: {criterion: oracle, sparsity: 0.15, optimality: d}
+  bayes: {criterion: bayes}
+baselines: [poisson, variable-density]
+reconstructions:
+  wavelet: {penalty: wavelet, lam_factor: tuned}
+metrics: [nrmse]

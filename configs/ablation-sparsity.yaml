@@ -1,0 +1,27 @@
+# How large should the oracle's support be?
+# OEDIPUS_DATA is the folder that holds data/brain-t1-7coil and data/brain-mprage-4coil.
+format_version: 1
+description: >
+  How large should the oracle's support be?
+  Two measured T1 scans from different scanners, cropped in k-space; ky-kz points.
+
+matrix: [64, 56]
+scans:
+  t1:
+    file: ${OEDIPUS_DATA}/data/brain-t1-7coil/brain_slice.npz
+    load: {coils: 4}
+  mprage:
+    file: ${OEDIPUS_DATA}/data/brain-mprage-4coil/MPRAGE_multi_channel.mat
+train: [t1]
+test: [t1, mprage]
+
+accelerations: [4]
+settings: {criterion: oracle}
+designs:
+  oedipus: {}
+sweep:
+  sparsity: [0.05, 0.1, 0.15, 0.25]
+baselines: [poisson, variable-density]
+reconstructions:
+  wavelet: {penalty: wavelet, lam_factor: tuned}
+metrics: [nrmse]

@@ -1,0 +1,54 @@
+"""`oedipus run`: a study from a config file."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from oedipus_jax._errors import InputError
+
+_MOST_PROBLEMS = 10
+
+
+def run(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The study's YAML file.")],
+    overrides: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[KEY=VALUE]...", help="Changes, such as settings.sparsity=0.1."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder for results and kept jobs.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the config and scans, and list the jobs.")
+    ] = False,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Run the jobs on Dask, at tcp://HOST:PORT."),
+    ] = None,
+) -> None:
+    """Run a study from a config file. A rerun does only what is new."""
+    # Imported here so that --help need not wait for JAX.
+    from oedipus_jax.studies.sweep import load_study, run_study
+    from oedipus_jax.studies.sweep._run import list_jobs
+
+    study = load_study(config, overrides or ())
+    if dry_run:
+        jobs = list_jobs(study, out)
+        for label, kept in jobs:
+            typer.echo(f"{'kept' if kept else 'new':<5}{label}")
+        typer.echo(f"{len(jobs)} jobs, {sum(not kept for _, kept in jobs)} of them new.")
+        return
+    if out is None:
+        raise InputError("No folder was given for the results. Add --out DIR, or --dry-run.")
+    result = run_study(study, out, scheduler=scheduler, progress=True)
+    typer.echo(f"Ran {result.computed} jobs and reused {result.reused}.")
+    typer.echo(
+        f"Wrote {len(result.rows)} rows to {out / 'results.csv'}, and {out / 'report.html'}."
+    )
+    for problem in result.problems[:_MOST_PROBLEMS]:
+        typer.echo(f"Failed: {problem}", err=True)
+    if len(result.problems) > _MOST_PROBLEMS:
+        typer.echo(f"The report lists all {len(result.problems)} failures.", err=True)
+    if result.problems:
+        raise typer.Exit(1)

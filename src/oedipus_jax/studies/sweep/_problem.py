@@ -1,0 +1,113 @@
+"""What one design, or the baselines, will work on: checked before any job starts."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds import Candidates
+from oedipus_jax.data import Scan
+from oedipus_jax.studies._cost import estimate_cost
+from oedipus_jax.studies._gridding import GriddedScan
+from oedipus_jax.studies._physics import (
+    candidates_of,
+    encoding_of,
+    image_of,
+    mask_of,
+    trajectory_of,
+)
+from oedipus_jax.studies._result import SingularBoundError
+from oedipus_jax.studies._settings import Settings, array_digest, make_settings
+from oedipus_jax.studies.sweep._config import FILE_SETTINGS, is_generated
+from oedipus_jax.studies.sweep._scans import Library, Slice
+from oedipus_jax.studies.sweep._study import Point
+
+_PHYSICS = ("mode", "grid", "voxel", "field_map", "readout_time", "trajectory", "seed")
+_CANDIDATES = ("calib", "exclude", "elliptical", "period")
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Training slices, and settings that hold arrays in place of paths.
+
+    Attributes:
+        counts: the budget for each R.
+        files: the digest of the array in each file that the settings named.
+    """
+
+    training: list[Slice]
+    settings: Settings
+    candidates: Candidates
+    counts: dict[float, int]
+    files: dict[str, str]
+
+
+def make_problem(library: Library, point: Point, design: str | None) -> Problem:
+    """The problem of a named design, or with None that of the baselines."""
+    config = point.config
+    own = None if design is None else config.designs[design]
+    training = library.named(point, (own and own.train) or config.train)
+    scans = [item.scan for item in training]
+    for other in (*training, *library.named(point, [*config.train, *config.test])):
+        if other.scan.shape != scans[0].shape:
+            raise point.origins.error(
+                ("scans",),
+                f"{scans[0].name!r} has the shape {scans[0].shape} but {other.scan.name!r} "
+                f"{other.scan.shape}. Crop all to one size with matrix: [ROWS, COLUMNS].",
+            )
+    place = ("settings",) if design is None else ("designs", design)
+    given = (own or config.settings).settings()
+    with _located(point, place):
+        settings = _with_arrays(given, scans[0])
+        candidates = candidates_of(scans, settings)
+    listed = own.accelerations if own else []
+    with _located(point, (*place, "accelerations") if listed else ("accelerations",)):
+        counts = {r: candidates.budget(r) for r in sorted(listed or config.accelerations)}
+    if own or "trace" in config.metrics:
+        # The estimate builds the transform and the support, and so finds their faults.
+        with _located(point, place), suppress(SingularBoundError):
+            estimate_cost(scans, list(counts), settings)
+    files = {
+        str(getattr(given, name)): array_digest(array)
+        for name in FILE_SETTINGS
+        if getattr(given, name) and isinstance(array := getattr(settings, name), np.ndarray)
+    }
+    return Problem(training, settings, candidates, counts, files)
+
+
+@contextmanager
+def _located(point: Point, place: tuple[str, ...]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise point.origins.error(place, str(error)) from error
+
+
+def only_physics(settings: Settings) -> Settings:
+    """What a reconstruction depends on, so that sweeping anything else does not repeat it."""
+    return Settings(**{name: getattr(settings, name) for name in _PHYSICS})
+
+
+def only_candidates(settings: Settings) -> Settings:
+    """What a baseline depends on."""
+    return Settings(**{name: getattr(settings, name) for name in _PHYSICS + _CANDIDATES})
+
+
+def _with_arrays(settings: Settings, scan: Scan) -> Settings:
+    """Read the files that settings name: jobs are hashed by content, and workers have no files."""
+    arrays: dict[str, Any] = {}
+    if settings.trajectory is None and isinstance(scan, GriddedScan):
+        arrays["trajectory"] = scan.trajectory
+    elif not is_generated(settings.trajectory):
+        arrays["trajectory"] = trajectory_of(settings, scan.shape)
+    for name, what in (("roi", "region of interest"), ("field_map", "field map")):
+        if (source := getattr(settings, name)) is not None:
+            arrays[name] = image_of(source, what, scan.shape)
+    settings = make_settings(settings, **arrays)
+    for name in ("exclude", "start"):
+        if (source := getattr(settings, name)) is not None:
+            arrays[name] = mask_of(source, encoding_of(scan, settings).sample_shape)
+    return make_settings(settings, **arrays)

@@ -1,0 +1,72 @@
+"""A study's plots, and its page."""
+
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, cast
+
+import jinja2
+from PIL import Image
+
+from oedipus_jax._files import atomic_path, write_text
+from oedipus_jax.studies._physics import trajectory_of
+from oedipus_jax.studies._plots import Gallery, Panel
+from oedipus_jax.studies._report import _inline
+from oedipus_jax._text import printable
+from oedipus_jax.studies.sweep._graph import Graph
+from oedipus_jax.studies.sweep._summary import chart, compare
+from oedipus_jax.studies.sweep._table import Outcomes, Row, found_mask, samplings_of
+
+_MOST_MASKS = 120
+_PLOTTED = ("nrmse", "ssim", "psnr")
+
+
+def write_report(
+    folder: Path, record: dict[str, Any], graph: Graph, outcomes: Outcomes, rows: list[Row]
+) -> None:
+    """Write plots/ and report.html, which holds its own copy of every picture."""
+    comparisons, charts = compare(rows), {}
+    # One metric, on held-out scans if there are any. The tables have the rest.
+    plotted = [each for each in comparisons if each.metric in _PLOTTED] or comparisons[:1]
+    for index, each in enumerate(comparisons):
+        if (each.metric, each.role) == (plotted[0].metric, plotted[0].role):
+            charts[index] = chart(each)
+            with atomic_path(folder / "plots" / f"{each.metric}-{len(charts)}.png") as temporary:
+                charts[index].save(temporary)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("oedipus_jax.studies", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    # Every report has the same head: its style, and the policy that forbids scripts.
+    shared = (Path(__file__).parents[1] / "_report.html").read_text(encoding="utf-8")
+    page = environment.get_template("sweep/_report.html").render(
+        head=environment.from_string(shared.partition("<body>")[0]),
+        title=record["name"],
+        record=record,
+        comparisons=comparisons,
+        charts=charts,
+        masks=_mask_pictures(graph, outcomes),
+        most_masks=_MOST_MASKS,
+        inline=_inline,
+    )
+    write_text(folder / "report.html", page)
+
+
+def _mask_pictures(graph: Graph, outcomes: Outcomes) -> list[tuple[str, Image.Image]]:
+    """Each distinct mask once, by R. A sweep that leaves a mask alone does not repeat it."""
+    pictures: dict[tuple[str, bytes], tuple[str, Image.Image]] = {}
+    for sampling in sorted(samplings_of(graph.measurements), key=lambda each: each.acceleration):
+        mask = found_mask(sampling, outcomes)
+        if mask is None or (key := (sampling.label, mask.tobytes())) in pictures:
+            continue
+        scan = sampling.problem.training[0].scan
+        gallery = Gallery(scan, trajectory_of(sampling.problem.settings, scan.shape), ())
+        view = "tuned on one channel" if sampling.view == "single" else ""
+        caption = ", ".join(filter(None, (sampling.label, view, sampling.point.label)))
+        pictures[key] = caption, gallery.sampling(cast(Panel, SimpleNamespace(mask=mask)))
+        if len(pictures) == _MOST_MASKS:
+            break
+    return list(pictures.values())

@@ -1,0 +1,124 @@
+"""Running a study from end to end."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from oedipus_jax._files import atomic_path, write_text
+from oedipus_jax.studies.sweep._cluster import connect
+from oedipus_jax.studies.sweep._folder import check_folder, claim_folder, make_record, write_record
+from oedipus_jax.studies.sweep._graph import Graph, make_graph
+from oedipus_jax.studies.sweep._jobs import Outcome, Store
+from oedipus_jax.studies.sweep._report import write_report
+from oedipus_jax.studies.sweep._schedule import Executor, InProcess, kept_jobs, run_jobs
+from oedipus_jax.studies.sweep._study import Study, load_study
+from oedipus_jax.studies.sweep._table import (
+    found_mask,
+    make_rows,
+    mask_path,
+    problems,
+    samplings_of,
+    to_csv,
+)
+
+
+@dataclass(frozen=True)
+class StudyResult:
+    """What `run_study` found.
+
+    Attributes:
+        rows: those of results.csv, with numbers as numbers and None for a missing value.
+        problems: one sentence for each thing that went wrong; empty if all went well.
+        computed: how many jobs were run now.
+        reused: how many were kept from before, or proved the same as another.
+        earlier: where the results of a different study in the same folder were moved.
+    """
+
+    rows: tuple[dict[str, Any], ...]
+    problems: tuple[str, ...]
+    computed: int
+    reused: int
+    earlier: Path | None
+
+
+def list_jobs(study: Study, out: Path | None) -> list[tuple[str, bool]]:
+    """Each job's label, and whether `out` has its result already. Nothing is written."""
+    jobs = list(make_graph(study).jobs.values())
+    if out is None:
+        return [(job.label, False) for job in jobs]
+    check_folder(out)
+    kept = kept_jobs(jobs, Store(out / "jobs"))
+    return [(job.label, kept[job.key]) for job in jobs]
+
+
+def run_study(
+    study: Study | str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> StudyResult:
+    """Run the jobs that `out` does not hold yet, and write the results there.
+
+    A job that fails does not raise: it is recorded in the rows and in `StudyResult.problems`.
+
+    Args:
+        study: from `load_study`, or the path of a config file.
+        out: the folder for results.csv, study.json, report.html, masks, plots and kept jobs.
+        scheduler: the address of a Dask scheduler. By default jobs run in this process.
+        progress: show progress on standard error.
+    """
+    study, folder = study if isinstance(study, Study) else load_study(study), Path(out)
+    check_folder(folder)
+    outcomes: dict[str, Outcome] = {}
+    computed = reused = 0
+    with _executor(scheduler, folder, progress) as executor:
+        graph = make_graph(study)
+        record = make_record(study, graph)
+        earlier = claim_folder(folder, record)
+        if earlier and progress:
+            print(f"Moved the results of a different study to {earlier}.", file=sys.stderr)
+        finished = run_jobs(list(graph.jobs.values()), Store(folder / "jobs"), executor)
+        with tqdm(desc="Jobs", total=len(graph.jobs), unit="job", disable=not progress) as bar:
+            for job, outcome, worked in finished:
+                outcomes[job.key] = outcome
+                computed += worked
+                reused += not worked and outcome.status in ("ok", "singular")
+                bar.update()
+    rows, faults = make_rows(graph, outcomes), problems(graph, outcomes)
+    _write_masks(folder, graph, outcomes)
+    write_text(folder / "results.csv", to_csv(rows))
+    record["design_notes"] = {
+        job.label: notes
+        for key, job in graph.jobs.items()
+        if (notes := outcomes[key].values.get("notes"))
+    }
+    record["problems"] = faults
+    write_record(folder, record)
+    write_report(folder, record, graph, outcomes, rows)
+    return StudyResult(tuple(rows), tuple(faults), computed, reused, earlier)
+
+
+@contextmanager
+def _executor(scheduler: str | None, folder: Path, progress: bool) -> Iterator[Executor]:
+    if scheduler is None:
+        yield InProcess(folder / "jobs", progress)
+        return
+    with connect(scheduler) as cluster:
+        if progress and not cluster.has_workers():
+            print("The scheduler has no workers yet. Jobs wait for them.", file=sys.stderr)
+        yield cluster
+
+
+def _write_masks(folder: Path, graph: Graph, outcomes: dict[str, Outcome]) -> None:
+    for sampling in samplings_of(graph.measurements):
+        if (mask := found_mask(sampling, outcomes)) is not None:
+            with atomic_path(folder / mask_path(sampling, outcomes)) as temporary:
+                np.save(temporary, mask)

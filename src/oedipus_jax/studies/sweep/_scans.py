@@ -1,0 +1,135 @@
+"""From a config's named scans to arrays, each file read once."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data import LoadOptions, Scan, demo_scan, simulate_scan
+from oedipus_jax.studies._inputs import open_scans
+from oedipus_jax.studies._settings import array_digest
+from oedipus_jax.studies.sweep._config import Simulation, View
+from oedipus_jax.studies.sweep._jobs import Scans, digest
+from oedipus_jax.studies.sweep._study import Point
+
+DataKind = Literal["measured", "semi-synthetic", "simulated"]
+_DEMO_MATRIX, _DEMO_COILS = (96, 80), 4
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """One slice of a named scan.
+
+    Attributes:
+        data: measured (as a file holds it), semi-synthetic (a file's image with made-up k-space)
+            or simulated (the demo).
+        anatomy: the same for slices that show the same image, under whatever coils.
+    """
+
+    scan: Scan
+    data: DataKind
+    anatomy: str
+    file: str | None
+
+    @cached_property
+    def _single(self) -> Scan:
+        """The combined image as one uniform coil would see it, with the noise it carries."""
+        scan = self.scan
+        if scan.maps is None:
+            return scan
+        gain = np.linalg.norm(scan.maps, axis=0)
+        noise = None if scan.noise_std is None else scan.noise_std / np.median(gain[gain > 0])
+        return Scan(scan.image, None, None, scan.acquired, noise, scan.fov, scan.name, scan.sha256)
+
+    def seen(self, view: View) -> Scan:
+        """The slice with all its channels, or with one."""
+        return self.scan if view == "all" else self._single
+
+
+class Library:
+    """The scans of all the points of a sweep."""
+
+    def __init__(self) -> None:
+        self._read: dict[str, list[Scan]] = {}
+        self._named: dict[str, list[Slice]] = {}
+        self._groups: dict[tuple[Scan, ...], Scans] = {}
+
+    @property
+    def slices(self) -> list[Slice]:
+        """Every slice that was asked for."""
+        return [item for items in self._named.values() for item in items]
+
+    def group(self, slices: list[Slice], view: View = "all") -> Scans:
+        """The slices as a job's argument."""
+        scans = tuple(item.seen(view) for item in slices)
+        return self._groups.setdefault(scans, Scans(scans))
+
+    def named(self, point: Point, names: list[str]) -> list[Slice]:
+        """The slices of the scans with these names."""
+        slices = []
+        for name in names:
+            spec = point.config.scans[name]
+            donor = spec.simulate and spec.simulate.maps_from
+            maps = self._maps(point, name, donor) if donor else None
+            key = digest([name, spec.model_dump(), point.config.matrix, maps])
+            if key not in self._named:
+                self._named[key] = self._build(point, name, maps)
+            slices += self._named[key]
+        return slices
+
+    def _maps(self, point: Point, name: str, donor: str) -> np.ndarray:
+        scans, shape = self._source(point, donor), self._source(point, name)[0].shape
+        if len(scans) == 1 and scans[0].maps is not None and scans[0].shape == shape:
+            return scans[0].maps
+        raise point.origins.error(
+            ("scans", name, "simulate", "maps_from"),
+            f"{donor!r} must be one slice with coil maps, of the shape {shape}. It has "
+            f"{len(scans)} of {scans[0].shape} with {scans[0].coils} coils. Set matrix or slices.",
+        )
+
+    def _source(self, point: Point, name: str) -> list[Scan]:
+        spec = point.config.scans[name]
+        options = spec.load_options()
+        options["matrix"] = options.get("matrix") or point.config.matrix
+        key = digest([spec.file, spec.demo, options])
+        if key not in self._read:
+            try:
+                load = LoadOptions(**options)
+                if spec.file is None:
+                    size = load.matrix or _DEMO_MATRIX, load.coils or _DEMO_COILS
+                    self._read[key] = [demo_scan(*size, seed=spec.demo or 0)]
+                else:
+                    self._read[key] = open_scans(spec.file, load)
+            except InputError as error:
+                raise point.origins.error(("scans", name), str(error)) from error
+        return self._read[key]
+
+    def _build(self, point: Point, name: str, maps: np.ndarray | None) -> list[Slice]:
+        spec, sources, slices = point.config.scans[name], self._source(point, name), []
+        for index, source in enumerate(sources):
+            scan = _simulated(source, spec.simulate, maps, index) if spec.simulate else source
+            label = name if len(sources) == 1 else f"{name}/{source.name}"
+            data: DataKind = "semi-synthetic" if spec.simulate else "measured"
+            # `save_scan` keeps the notes, so a file may say that it was simulated.
+            if any(note.startswith("Simulated") for note in source.notes):
+                data = "simulated"
+            slices.append(
+                Slice(replace(scan, name=label), data, array_digest(source.image), spec.file)
+            )
+        return slices
+
+
+def _simulated(source: Scan, how: Simulation, maps: np.ndarray | None, index: int) -> Scan:
+    made = simulate_scan(
+        source.image,
+        coils=how.coils,
+        maps=source.maps if maps is None and how.coils is None else maps,
+        noise=how.noise,
+        phase=how.phase,
+        seed=how.seed + index,
+    )
+    borrowed = (f"Under the coil maps of {how.maps_from}.",) if how.maps_from else ()
+    notes = (*source.notes, *made.notes, *borrowed)
+    return replace(made, fov=source.fov, sha256=source.sha256, notes=notes)

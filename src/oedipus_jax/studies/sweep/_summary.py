@@ -1,0 +1,113 @@
+"""Rows gathered into comparisons: patterns side by side, against R or along the sweep."""
+
+import io
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+import numpy as np
+from PIL import Image
+
+from oedipus_jax._text import printable
+from oedipus_jax.studies.sweep._table import Row
+
+_LONGEST_LABEL = 40
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One metric under one condition, averaged over scans.
+
+    Attributes:
+        cells: by (sweep point, R), then by pattern: the mean, or the status if a value is missing.
+    """
+
+    metric: str
+    condition: str
+    role: str
+    cells: dict[tuple[str, float], dict[str, float | str]]
+
+    @property
+    def patterns(self) -> list[str]:
+        return list(dict.fromkeys(name for line in self.cells.values() for name in line))
+
+    @property
+    def swept(self) -> bool:
+        return any(point for point, _ in self.cells)
+
+    def best(self, line: dict[str, float | str]) -> float | None:
+        """The best of a line's values; None for criteria, which may not be the same one."""
+        numbers = [value for value in line.values() if not isinstance(value, str)]
+        choose = {"nrmse": min, "ssim": max, "psnr": max}.get(self.metric)
+        return choose(numbers) if choose and numbers else None
+
+
+def compare(rows: Sequence[Row]) -> list[Comparison]:
+    """Held-out scans first, then training scans, then the designs' own figures."""
+    groups: dict[tuple[str, ...], dict[tuple[str, float], dict[str, list[Row]]]] = {}
+    for row in sorted(rows, key=lambda row: (not row["scan"], row["role"] == "training")):
+        point = ", ".join(f"{key[6:]}={row[key]}" for key in row if key.startswith("sweep."))
+        condition = [row["reconstruction"], f"{row['channels']} channels", f"{row['data']} data"]
+        key = row["metric"], ", ".join(filter(None, condition)), row["role"]
+        line = groups.setdefault(key, {}).setdefault(
+            (point, row["acceleration"]), defaultdict(list)
+        )
+        line[row["pattern"]].append(row)
+    return [
+        Comparison(
+            metric,
+            condition,
+            role,
+            {at: {name: _mean(same) for name, same in line.items()} for at, line in lines.items()},
+        )
+        for (metric, condition, role), lines in groups.items()
+    ]
+
+
+def _mean(rows: list[Row]) -> float | str:
+    missing = [row["status"] for row in rows if row["value"] is None]
+    return missing[0] if missing else fmean(row["value"] for row in rows)
+
+
+def chart(comparison: Comparison) -> Image.Image:
+    """A line for each pattern: against R, or along the sweep with a panel for each R."""
+    from matplotlib import rc_context  # slow to import
+    from matplotlib.figure import Figure
+
+    panels: dict[str, dict[str | float, dict[str, float | str]]] = defaultdict(dict)
+    for (point, r), line in sorted(comparison.cells.items(), key=lambda cell: cell[0][1]):
+        values = ", ".join(part.partition("=")[2] or part for part in point.split(", "))
+        title, x = (f"R={r:g}", _label(values)) if comparison.swept else ("", r)
+        panels[title][x] = line
+    with rc_context({"text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        figure = Figure(figsize=(4.6, 2.8 * len(panels)), dpi=130)
+        figure.subplots_adjust(hspace=0.6)
+        for number, (title, lines) in enumerate(panels.items(), 1):
+            axes = figure.add_subplot(len(panels), 1, number, ylabel=comparison.metric)
+            axes.set_title(
+                f"{printable(comparison.condition[-70:])}; {comparison.role} {title}", size=9
+            )
+            xs = list(range(len(lines)) if comparison.swept else map(float, lines))
+            curves = [
+                axes.plot(xs, [_number(line.get(name)) for line in lines.values()], "o-")[0]
+                for name in comparison.patterns
+            ]
+            ticks = [x if isinstance(x, str) else f"{x:g}" for x in lines]
+            axes.set_xticks(xs, ticks, rotation=30 if max(map(len, ticks)) > 8 else 0)
+            axes.set_xlabel("sweep" if comparison.swept else "acceleration R")
+            axes.spines[["top", "right"]].set_visible(False)
+            names = [_label(name) for name in comparison.patterns]
+            axes.legend(curves, names, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        figure.savefig(stream := io.BytesIO(), format="png", dpi=130, bbox_inches="tight")
+    return Image.open(stream)
+
+
+def _number(cell: float | str | None) -> float:
+    return cell if isinstance(cell, float) else np.nan
+
+
+def _label(text: str) -> str:
+    return printable(text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…")

@@ -1,0 +1,96 @@
+"""The five kinds of job. Each runs the same in this process and on a cluster's worker."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from oedipus_jax import recon
+from oedipus_jax._errors import InputError
+from oedipus_jax.studies._compare import make_baseline, measure, reconstruct_with, tune_lam
+from oedipus_jax.studies._design import criterion_value, design
+from oedipus_jax.studies._physics import candidates_of
+from oedipus_jax.studies._result import SingularBoundError
+from oedipus_jax.studies._settings import Settings
+from oedipus_jax.studies.sweep._jobs import Job, Outcome, Scans
+
+
+def perform(job: Job, checkpoints: Path | None = None, progress: bool = False) -> Outcome:
+    """Run a job whose arguments are all known. An error becomes its outcome."""
+    arguments = job.arguments
+    if job.work is design_job and checkpoints is not None:
+        checkpoint = checkpoints / f"{job.key}.checkpoint"
+        arguments = arguments | {"checkpoint": checkpoint, "progress": progress}
+    try:
+        # The caller's precision must not leak in: a worker would not share it.
+        with jax.enable_x64(False):
+            return job.work(**arguments)
+    except InputError as error:
+        return Outcome(status="failed", note=str(error))
+    except Exception as error:
+        return Outcome(status="failed", note=f"{type(error).__name__}: {error}")
+
+
+def at(name: str, acceleration: float) -> str:
+    """The name of a design job's value for one R."""
+    return f"{name}_R{acceleration:.12g}"
+
+
+def design_job(
+    scans: Scans, accelerations: list[float], settings: Settings, **options: Any
+) -> Outcome:
+    """One search for all the Rs. A singular bound keeps the masks found before it."""
+    try:
+        found, fault = design(list(scans.items), accelerations, settings, **options), None
+    except SingularBoundError as error:
+        if error.design is None:
+            return Outcome(status="singular", note=str(error))
+        found, fault = error.design, str(error)
+    values: dict[str, Any] = {"seconds": round(found.seconds, 2), "notes": list(found.notes)}
+    for pattern in found.patterns:
+        values[at("mask", pattern.acceleration)] = np.asarray(pattern.mask)
+        values[at("trace", pattern.acceleration)] = float(pattern.trace)
+        if pattern.lower_bound is not None:
+            values[at("lower_bound", pattern.acceleration)] = float(pattern.lower_bound)
+    return Outcome(values, "ok" if fault is None else "singular", fault or "")
+
+
+def baseline_job(name: str, scans: Scans, count: int, settings: Settings, penalty: str) -> Outcome:
+    """A baseline's mask, with its free choices made on the training scans."""
+    training = [measure(scan, settings) for scan in scans.items]
+    candidates = candidates_of(scans.items, settings)
+    mask, detail = make_baseline(name, candidates, count, training, penalty, settings.seed)
+    return Outcome({"mask": mask}, note=detail)
+
+
+def trace_job(scans: Scans, mask: np.ndarray, settings: Settings) -> Outcome:
+    """The design criterion of a mask that was not designed."""
+    try:
+        value = float(criterion_value(list(scans.items), mask, settings))
+    except SingularBoundError:
+        value = math.inf
+    if math.isfinite(value):
+        return Outcome({"trace": value})
+    return Outcome(status="singular", note="The bound of this pattern is singular.")
+
+
+def tuning_job(scans: Scans, mask: np.ndarray, settings: Settings, penalty: str) -> Outcome:
+    """The best multiple of the default λ on the training scans."""
+    training = [measure(scan, settings) for scan in scans.items]
+    return Outcome({"lam_factor": tune_lam(training, mask, penalty)})
+
+
+def reconstruction_job(
+    scans: Scans, mask: np.ndarray, settings: Settings, penalty: str, lam_factor: float
+) -> Outcome:
+    """Every image metric of one scan, so that asking for another later costs nothing."""
+    (scan,) = scans.items
+    measured = measure(scan, settings)
+    image = reconstruct_with(measured, mask, penalty, lam_factor)
+    if not np.isfinite(image).all():
+        raise InputError("The reconstruction is not finite. Choose another lam_factor.")
+    metrics: dict[str, Any] = {"nrmse": recon.nrmse, "psnr": recon.psnr, "ssim": recon.ssim}
+    values = {name: float(metric(image, measured.reference)) for name, metric in metrics.items()}
+    return Outcome(values | {"lam_factor": lam_factor, "simulated": measured.simulated})

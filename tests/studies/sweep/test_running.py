@@ -1,0 +1,204 @@
+import csv
+import json
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+from oedipus_jax._errors import InputError
+from oedipus_jax._files import file_sha256
+from oedipus_jax.data import Scan, demo_scan, save_scan
+from oedipus_jax.operators import cartesian_encoding
+from oedipus_jax.recon import reconstruct
+from oedipus_jax.studies._design import criterion_value
+from oedipus_jax.studies.sweep import _schedule, load_study, run_study
+from oedipus_jax.studies.sweep._graph import make_graph
+from oedipus_jax.studies.sweep._run import list_jobs
+
+
+@pytest.fixture
+def folder(first_run, tmp_path):
+    return shutil.copytree(first_run[0], tmp_path / "out")
+
+
+@pytest.fixture
+def performed(monkeypatch):
+    """The labels of the jobs that are really run."""
+    labels, perform = [], _schedule.perform
+
+    def spy(job, *options):
+        labels.append(job.label)
+        return perform(job, *options)
+
+    monkeypatch.setattr(_schedule, "perform", spy)
+    return labels
+
+
+def select(result, **wanted):
+    return [row for row in result.rows if wanted.items() <= row.items()]
+
+
+def read_csv(folder):
+    with (folder / "results.csv").open(encoding="utf-8-sig", newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+def test_rows_agree_with_a_direct_reconstruction_of_the_saved_masks(first_run):
+    folder, result = first_run
+    scan = demo_scan((16, 16), seed=1)
+    rows = [row for row in read_csv(folder) if row["scan"] == "moved"]
+    assert len(rows) == 4 and not result.problems
+    for row in rows:
+        mask = np.load(folder / row["mask"])
+        assert mask.sum() == int(row["count"]) == 256 // float(row["acceleration"])
+        with jax.enable_x64(False):
+            encoding = cartesian_encoding(scan.maps)
+            image = reconstruct(encoding, scan.kspace, mask, noise_std=scan.noise_std).image
+        error = np.linalg.norm(np.asarray(image) - scan.image) / np.linalg.norm(scan.image)
+        assert float(row["value"]) == pytest.approx(error, rel=1e-3)
+        assert (row["role"], row["data"]) == ("held-out", "simulated")
+    assert {row["role"] for row in select(result, scan="head")} == {"training"}
+    assert len(select(result, metric="seconds")) == 2
+
+
+def test_baselines_get_the_bound_that_designs_report(tiny, folder):
+    result = run_study(load_study(tiny, ["metrics=trace"]), folder)
+    rows = select(result, metric="trace")
+    assert len(rows) == 4 and result.computed == 2
+    for row in rows:
+        mask = np.load(folder / row["mask"])
+        expected = criterion_value(demo_scan((16, 16)), mask, criterion="oracle")
+        assert row["value"] == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_rerun_does_nothing_but_replace_damaged_jobs(tiny, first_run, folder, performed):
+    assert all(kept for _, kept in list_jobs(load_study(tiny), folder))
+    again = run_study(tiny, folder)
+    assert (performed, again.earlier, again.rows) == ([], None, first_run[1].rows)
+    for path in (folder / "jobs").iterdir():
+        with np.load(path) as saved:
+            label = json.loads(saved["record"].item())["label"]
+        if label.startswith("baseline uniform R=2"):
+            path.write_bytes(path.read_bytes()[:100])
+    assert run_study(tiny, folder).rows == again.rows
+    assert performed == ["baseline uniform R=2, all channels"]
+
+
+def test_a_wider_study_does_only_what_is_new_and_keeps_the_old_results(tiny, folder, performed):
+    before = (folder / "results.csv").read_bytes()
+    sweep = "sweep.reconstructions.wavelet.lam_factor=[1, 4]"
+    result = run_study(load_study(tiny, [sweep, "metrics=[nrmse, ssim]"]), folder)
+    assert len(performed) == 8 and all("lam_factor=4" in label for label in performed)
+    assert len(select(result, metric="ssim")) == 16
+    assert (result.earlier / "results.csv").read_bytes() == before
+    assert all((result.earlier / row["mask"]).exists() for row in read_csv(result.earlier))
+
+
+def test_another_r_keeps_the_reconstructions_of_unchanged_masks(tiny, folder, performed):
+    run_study(load_study(tiny, ["accelerations=[2, 3, 4]"]), folder)
+    assert len(performed) == 6 and all("4" in label for label in performed)
+
+
+def test_a_design_setting_repeats_no_baseline(tiny):
+    labels = [label for label, _ in list_jobs(load_study(tiny, ["sweep.levels=[1, 2]"]), None)]
+    assert sum("uniform" in label for label in labels) == 6
+    assert sum(label.startswith("design") for label in labels) == 2
+
+
+def test_an_interrupt_loses_only_the_running_job(tiny, tmp_path, monkeypatch):
+    study, perform = load_study(tiny, ["designs={}"]), _schedule.perform
+
+    def interrupted(job, *options):
+        if job.label.startswith("reconstruct moved from uniform R=3"):
+            raise KeyboardInterrupt
+        return perform(job, *options)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_schedule, "perform", interrupted)
+        run_study(study, tmp_path)
+    result = run_study(study, tmp_path)
+    assert (result.computed, result.reused) == (1, 5)
+
+
+def test_a_failed_job_stops_nothing_else_and_is_tried_again(tiny, folder, performed):
+    study = load_study(tiny, ["designs.big={memory_gb: 1e-6}"])
+    result = run_study(study, folder)
+    (problem,) = result.problems
+    assert "design big" in problem and "memory" in problem
+    assert {(r["status"], r["value"]) for r in select(result, pattern="big")} == {("failed", None)}
+    assert {row["status"] for row in select(result, pattern="mine")} == {"ok"}
+    assert "memory" in (folder / "report.html").read_text(encoding="utf-8")
+    run_study(study, folder)
+    assert performed == ["design big R=2,3"] * 2
+
+
+def test_a_singular_design_keeps_its_other_masks(tiny, folder):
+    # Eight samples of four coils cannot determine 38 coefficients.
+    overrides = ["designs.mine.accelerations=[2, 32]"]
+    result = run_study(load_study(tiny, overrides), folder)
+    assert "may_be_singular" in result.problems[0]
+    assert {row["status"] for row in select(result, acceleration=2)} == {"ok"}
+    assert {row["status"] for row in select(result, acceleration=32)} == {"singular"}
+    declared = run_study(
+        load_study(tiny, [*overrides, "designs.mine.may_be_singular=true"]), folder
+    )
+    assert (declared.problems, declared.computed, declared.rows) == ((), 0, result.rows)
+
+
+def test_tuning_sees_only_training_scans(tiny, folder, performed):
+    tuned = "reconstructions.wavelet={lam_factor: tuned, tune_on: {pattern: uniform}}"
+    study = load_study(tiny, [tuned])
+    result = run_study(study, folder)
+    assert sum(label.startswith("tune") for label in performed) == 2
+    assert len({row["lam_factor"] for row in select(result, acceleration=2, metric="nrmse")}) == 1
+    for job in make_graph(study).jobs.values():
+        if not job.label.startswith("reconstruct"):
+            assert [scan.name for scan in job.arguments["scans"].items] == ["head"]
+
+
+def test_files_are_hashed_by_content_and_labelled(tiny, tmp_path):
+    demo, path = demo_scan((16, 16)), tmp_path / "scan.npz"
+    save_scan(path, Scan(demo.image, demo.maps, demo.kspace))
+    scans = {
+        "head": {"file": str(path)},
+        "moved": {"file": str(path), "simulate": {"maps_from": "donor", "noise": 0.01}},
+        "donor": {"demo": 3},
+    }
+    changes = [f"scans={json.dumps(scans)}", "designs={}", "accelerations=2"]
+    study, out = load_study(tiny, [*changes, "channels=[all, single]"]), tmp_path / "out"
+    result = run_study(study, out)
+    assert [(row["scan"], row["channels"], row["data"]) for row in result.rows] == [
+        ("head", "all", "measured"),
+        ("moved", "all", "semi-synthetic"),
+        ("head", "single", "semi-synthetic"),
+        ("moved", "single", "semi-synthetic"),
+    ]
+    assert {row["role"] for row in result.rows} == {"training"}  # It is the same anatomy.
+    assert result.rows[2]["value"] > result.rows[0]["value"]
+    np.testing.assert_array_equal(
+        make_graph(study).library.slices[1].scan.maps, demo_scan((16, 16), seed=3).maps
+    )
+    record = json.loads((out / "study.json").read_text())
+    assert record["inputs"][0]["sha256"] == file_sha256(path) and "jax" in record["versions"]
+    save_scan(path, demo_scan((16, 16), seed=2), overwrite=True)
+    assert not any(kept for _, kept in list_jobs(study, out))
+
+
+def test_names_stay_text(tiny, folder):
+    name = "=1+1/../<b>$\\x$"
+    designs = json.dumps({name: {"method": "sbs"}})
+    result = run_study(load_study(tiny, [f"designs={designs}", "name=<i>x</i>"]), folder)
+    assert result.computed == 0 and read_csv(folder)[0]["pattern"] == f"'{name}"
+    assert (folder / result.rows[0]["mask"]).resolve().parent.parent == (folder / "masks").resolve()
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "<b>$" not in page and "<i>x" not in page and "&lt;b&gt;" in page
+    assert "data:image/png" in page and 'src="http' not in page
+    assert list((folder / "plots").glob("*.png"))
+
+
+def test_results_that_are_not_a_studys_are_left_alone(tiny, tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(InputError, match="Choose another --out"):
+        run_study(tiny, tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]

@@ -1,0 +1,103 @@
+"""Every config in configs/, at a tiny size, and the tables made from their results."""
+
+import csv
+import os
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+from oedipus_jax.data import demo_scan
+from oedipus_jax.studies.sweep import load_study, run_study
+
+ROOT = Path(__file__).parents[3]
+CONFIGS = sorted(path.stem for path in (ROOT / "configs").glob("*.yaml"))
+FOUR_COILS = [f"scans.person{number}.simulate.coils=4" for number in range(1, 6)]
+SHRINK = {
+    "paper-2d-t2": [*FOUR_COILS, "accelerations=[2, 3]"],
+    "paper-3d-t1": ["grid=[16, 24]", "scans.t1.load.coils=4", "accelerations=[4]"],
+    "radial": ["trajectory=radial:16", "accelerations=2"],
+}
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    """The public scans, or else generated stand-ins with their names and layouts."""
+    if (given := os.environ.get("OEDIPUS_DATA")) and Path(given, "data").is_dir():
+        return given
+    root = tmp_path_factory.mktemp("public")
+    folders = [root / "data" / f"brain-{n}" for n in ("t2-5people", "t1-7coil", "mprage-4coil")]
+    for folder in folders:
+        folder.mkdir(parents=True)
+    for number in range(1, 6):
+        image = demo_scan((32, 32), 1, number).image
+        np.savez(folders[0] / f"person{number}.npz", image=np.stack([image] * 3))
+    t1, mprage = demo_scan((48, 40), 7), demo_scan((48, 48), 4, 1)
+    np.savez(folders[1] / "brain_slice.npz", np.moveaxis(t1.maps * t1.image, 0, -1))
+    arrays = {"kData": np.moveaxis(mprage.kspace, 0, -1)}
+    scipy.io.savemat(folders[2] / "MPRAGE_multi_channel.mat", arrays)
+    return str(root)
+
+
+@pytest.fixture(scope="module")
+def run(data, tmp_path_factory):
+    """Runs a config. All share one folder, and so their common jobs."""
+    folder, tables = tmp_path_factory.mktemp("studies"), tmp_path_factory.mktemp("tables")
+
+    def run(name):
+        if not (table := tables / f"{name}.csv").exists():
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setenv("OEDIPUS_DATA", data)
+                path = ROOT / "configs" / f"{name}.yaml"
+                load_study(path)
+                study = load_study(path, ["matrix=[16, 16]", *SHRINK.get(name, [])])
+            assert run_study(study, folder).problems == ()
+            shutil.copy(folder / "results.csv", table)
+        with table.open(encoding="utf-8", newline="") as stream:
+            return table, list(csv.DictReader(stream))
+
+    return run
+
+
+@pytest.fixture
+def tables(capsys):
+    def tables(*arguments):
+        runpy.run_path(str(ROOT / "experiments" / "paper_tables.py"))["main"](
+            [*map(str, arguments)]
+        )
+        return capsys.readouterr().out
+
+    return tables
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_a_config_runs(run, name):
+    if name == "radial":
+        pytest.importorskip("nufftax")
+    _, rows = run(name)
+    errors = [row for row in rows if row["metric"] == "nrmse"]
+    assert len(rows) >= 8 and {row["kind"] for row in errors} == {"design", "baseline"}
+    assert "held-out" in {row["role"] for row in errors}
+    for row in errors:
+        assert (row["pattern"], row["status"]) == ("SCO", "singular") or 0 < float(row["value"]) < 2
+    assert len({(r["acceleration"], r["count"]) for r in rows}) == len({r["count"] for r in rows})
+
+
+def test_the_papers_tables_hold_the_means_of_the_results(run, tables):
+    (t2, rows), (t1, _) = run("paper-2d-t2"), run("paper-3d-t1")
+    text = tables("--t2", t2, "--t1", t1)
+    assert all(f"**Table {numeral}.**" in text for numeral in ("I", "II", "III", "IV"))
+    wanted = {"pattern": "MCO", "channels": "all", "role": "held-out", "metric": "nrmse"}
+    wanted |= {"acceleration": "3.0", "reconstruction": "tv"}
+    values = [float(row["value"]) for row in rows if wanted.items() <= row.items()]
+    line = next(x for x in text.split("Table II.")[1].splitlines() if x.startswith("| 3 | tv"))
+    assert len(values) == 4 and line.split("|")[-2].strip(" *") == f"{np.mean(values):.3f}"
+
+
+def test_an_ablations_table_has_each_variant_and_each_baseline_once(run, tables):
+    lines = tables("--ablation", run("ablation-precision")[0]).splitlines()[2:]
+    variants = [f"oedipus, precision {name}" for name in ("double", "mixed", "single")]
+    assert [line.split(" | ")[1] for line in lines] == [*variants, "poisson", "variable-density"]
