@@ -1,10 +1,16 @@
 """Error bounds for a sampling pattern, as pure and differentiable functions of its weights."""
 
+from oedipus_jax.bounds._bayes import bayes_bound, probe_trace
+from oedipus_jax.bounds._blocks import local_blocks
 from oedipus_jax.bounds._bound import Bound
 from oedipus_jax.bounds._candidates import Candidates, make_candidates
 from oedipus_jax.bounds._criteria import AOptimal, Criterion, DOptimal
 from oedipus_jax.bounds._model import Model
 from oedipus_jax.bounds._oracle import independent_support, oracle_bound
+from oedipus_jax.bounds._prior import Prior, estimate_prior
+from oedipus_jax.bounds._rows import store_rows
+from oedipus_jax.bounds._sharding import shard_members
+from oedipus_jax.bounds._slabs import slabs
 from oedipus_jax.bounds._support import select_support
 
 __all__ = [
@@ -14,8 +20,16 @@ __all__ = [
     "Criterion",
     "DOptimal",
     "Model",
+    "Prior",
+    "bayes_bound",
+    "estimate_prior",
     "independent_support",
+    "local_blocks",
     "make_candidates",
     "oracle_bound",
+    "probe_trace",
     "select_support",
+    "shard_members",
+    "slabs",
+    "store_rows",
 ]

@@ -13,6 +13,9 @@ from oedipus_jax.bounds._support import checked_image
 from oedipus_jax.operators import Transform, pytree
 from oedipus_jax.operators._linear import as_complex
 
+_ENVELOPE_BLUR = 0.03  # Of the field of view.
+_ENVELOPE_FLOOR = 0.01  # Of the mean: the next person's anatomy may lie where this one's does not.
+
 
 @pytree
 class Prior:
@@ -40,15 +43,21 @@ def _filter(image: Array, gain: Array) -> Array:
     return jnp.fft.ifft2(jnp.fft.fft2(as_complex(image)) * jnp.fft.ifftshift(gain))
 
 
-def estimate_prior(
-    images: ArrayLike | Sequence[ArrayLike],
-    *,
-    tempering: float = 1.0,
-    contrast: float = 1.0,
-    blur: float = 0.03,
-    floor: float = 0.01,
-) -> Prior:
-    """A prior from two smooth functions of the exemplars. Not for use under `jit`."""
+def estimate_prior(images: ArrayLike | Sequence[ArrayLike], *, tempering: float = 1.0) -> Prior:
+    """A prior made of two smooth functions of the exemplars. Not for use under `jit`.
+
+    The spectrum says how power falls across k-space. The envelope says where in the image the
+    whitened exemplars have their detail. Neither keeps the position of any one edge, which is
+    what lets the prior carry over to other people. Exemplars count equally, and the result has
+    the scale of the first.
+
+    Args:
+        images: one (row, column) exemplar, or a list.
+        tempering: a power on the spectrum about its median. Below 1 it spreads a design wider,
+            as suits a sparse reconstruction, which recovers more than a linear one.
+    """
+    if not 0 < tempering <= 1:
+        raise InputError(f"The tempering is {tempering:g}. Give a power above 0 and at most 1.")
     listed = list(images) if isinstance(images, list | tuple) else [images]
     exemplars = [np.asarray(checked_image(image), complex) for image in listed]
     if len({image.shape for image in exemplars}) != 1:
@@ -58,8 +67,8 @@ def estimate_prior(
     power = _smooth_spectrum(np.fft.fftshift(np.mean(np.abs(spectra) ** 2, axis=0)))
     whitened = np.fft.ifft2(spectra / np.sqrt(np.fft.ifftshift(power)))
     envelope = np.mean(np.abs(whitened) ** 2, axis=0)
-    envelope = gaussian_filter(envelope, blur * np.array(envelope.shape), mode="wrap") ** contrast
-    envelope = envelope / envelope.mean() + floor
+    envelope = gaussian_filter(envelope, _ENVELOPE_BLUR * np.array(envelope.shape), mode="wrap")
+    envelope = envelope / envelope.mean() + _ENVELOPE_FLOOR
     typical = np.median(power)
     power = typical * (power / typical) ** tempering
     gain = np.sqrt(power) * norms[0]

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from oedipus_jax._errors import InputError
 from oedipus_jax.bounds._bound import Bound
 from oedipus_jax.bounds._candidates import Candidates
 from oedipus_jax.bounds._criteria import AOptimal, Criterion, DOptimal, Rule, infinite_if_nan
@@ -26,7 +27,7 @@ from oedipus_jax.operators import Wavelet, pytree, static
 from oedipus_jax.operators._linear import matmul
 from oedipus_jax.operators._wavelet import level_matrices
 
-_ANCHORS = 3
+_ROWS_PER_ANCHOR = 14
 
 
 @pytree
@@ -108,12 +109,19 @@ def splits_into_slabs(bound: Bound) -> bool:
     )
 
 
-def slabs(bound: Bound, width: int = 16) -> Slabs:
-    """Split into slabs of equal size, on average `width` pixels wide. Not for use under `jit`."""
+def slabs(bound: Bound, count: int) -> Slabs:
+    """Split an oracle bound over lines into `count` slabs of equal size. Not for `jit`.
+
+    Slabs that average 16 pixels or more along the readout rank masks nearly as the bound does.
+    """
+    if not splits_into_slabs(bound) or not 1 <= count <= np.sum(bound.models.scale > 0, 1).min():
+        raise InputError(
+            "Slabs need plain Cartesian lines, a wavelet, a built-in criterion without a region "
+            "of interest, and no more slabs than coefficients. Use store_rows instead."
+        )
     models = bound.models
     wavelet, maps = models.transform, np.asarray(models.encoding.maps)  # type: ignore[attr-defined]
     assert isinstance(wavelet, Wavelet)
-    count = max(1, round(maps.shape[-2] / width))
     members = [
         _member_slabs(wavelet, *parts, count)
         for parts in zip(maps, np.asarray(models.support), np.asarray(models.scale), strict=True)
@@ -165,7 +173,7 @@ def _member_slabs(
         own = np.pad(own, (0, size - len(own)))
         used, profile_of = np.unique(level[own] * columns + column[own], return_inverse=True)
         atoms = along_x[own] * own_scale[:, None]
-        shares = _anchor_shares(np.sum(atoms**2, axis=0))
+        shares = _anchor_shares(np.sum(atoms**2, axis=0), 2 + rows // count // _ROWS_PER_ANCHOR)
         overlap = (atoms * shares[:, None]) @ atoms.T
         coupling = np.stack([_mean_coupling(maps, x) for x in shares * np.sum(atoms**2, axis=0)])
         parts = (along_y[used], profile_of.astype(np.int32), overlap, coupling, own_scale)
@@ -173,18 +181,18 @@ def _member_slabs(
     return blocks
 
 
-def _anchor_shares(energy: np.ndarray) -> np.ndarray:
+def _anchor_shares(energy: np.ndarray, count: int) -> np.ndarray:
     """(anchor, x) hat functions that sum to 1, spread over where the slab's atoms have energy."""
     rows = len(energy)
     middle = np.angle(energy @ np.exp(2j * np.pi * np.arange(rows) / rows)) * rows / (2 * np.pi)
     offset = (np.arange(rows) - middle + rows / 2) % rows - rows / 2
     reach = 1.5 * np.sqrt(energy @ offset**2 / max(energy.sum(), 1e-300)) + 0.5
-    anchors = np.linspace(-reach, reach, _ANCHORS)
-    return np.stack([np.interp(offset, anchors, unit) for unit in np.eye(_ANCHORS)])
+    anchors = np.linspace(-reach, reach, count)
+    return np.stack([np.interp(offset, anchors, unit) for unit in np.eye(count)])
 
 
 def _mean_coupling(maps: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    near = np.flatnonzero(weights > 1e-6 * weights.max())
+    near = np.flatnonzero(weights > 1e-6 * weights.max())  # None, for an anchor with no atoms.
     rows = maps[:, near] * np.sqrt(weights[near] / weights[near].sum())[:, None]
     rows = rows.reshape(-1, maps.shape[-1])
     return rows.conj().T @ rows

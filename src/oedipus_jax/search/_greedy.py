@@ -16,8 +16,8 @@ class GreedyState:
     Attributes:
         track: the mask (`track.active`) and its value (`track.value`).
         stuck: the last step could not move, because every choice makes the bound singular.
-        flips: groups added or removed since `init`.
-        first_value: the value at `init`.
+        flips: groups added or removed since `greedy_init`.
+        first_value: the value at `greedy_init`.
     """
 
     track: Track
@@ -32,7 +32,7 @@ class GreedyState:
 
     @property
     def stale(self) -> Array:
-        """Whether rounding errors may have built up enough that `init` should run again."""
+        """Whether rounding errors may have built up enough that `greedy_init` should run again."""
         value = self.track.value
         if jnp.finfo(value.dtype).bits == 64:
             swing, due = 1e4, jnp.array(False)
@@ -43,13 +43,13 @@ class GreedyState:
         return (self.flips > 0) & (due | shrunk | self.stuck)
 
 
-def init(tracker: Tracker, active: ArrayLike) -> GreedyState:
+def greedy_init(tracker: Tracker, active: ArrayLike) -> GreedyState:
     """Start from a boolean (L,) choice of groups."""
     track = tracker.start(jnp.asarray(active, bool))
     return GreedyState(track, ~jnp.isfinite(track.value), jnp.int32(0), track.value)
 
 
-def step(tracker: Tracker, state: GreedyState, count: ArrayLike) -> GreedyState:
+def greedy_step(tracker: Tracker, state: GreedyState, count: ArrayLike) -> GreedyState:
     """Move toward `count` active groups: remove the cheapest ones, or add the most useful."""
     wanted = jnp.asarray(count, jnp.int32) - state.count
     track = tracker.move(state.track, wanted)
@@ -75,7 +75,7 @@ def advance(
 
     return jax.lax.while_loop(
         unfinished,
-        lambda loop: (loop[0] + 1, step(tracker, loop[1], count)),
+        lambda loop: (loop[0] + 1, greedy_step(tracker, loop[1], count)),
         (jnp.int32(0), state),
     )[1]
 
@@ -87,7 +87,7 @@ def select(tracker: Tracker, count: ArrayLike, start: ArrayLike | None = None) -
     than `count` groups it is forward selection.
     """
     first = tracker.candidates.allowed if start is None else start
-    return _reach(tracker, init(tracker, first), count)
+    return _reach(tracker, greedy_init(tracker, first), count)
 
 
 def exchange(tracker: Tracker, start: ArrayLike, excursions: ArrayLike) -> tuple[Array, Array]:
@@ -95,7 +95,7 @@ def exchange(tracker: Tracker, start: ArrayLike, excursions: ArrayLike) -> tuple
 
     For each n in `excursions`, add n groups greedily and remove n (the reverse if n < 0).
     """
-    state = init(tracker, start)
+    state = greedy_init(tracker, start)
     count, candidates = state.count, tracker.candidates
     turns = jnp.clip(
         count + jnp.asarray(excursions, jnp.int32),
@@ -123,7 +123,9 @@ def resume(state: GreedyState) -> GreedyState:
 
 def _reach(tracker: Tracker, state: GreedyState, count: ArrayLike) -> GreedyState:
     def refresh_and_advance(state: GreedyState) -> GreedyState:
-        state = jax.lax.cond(state.stale, lambda: init(tracker, state.track.active), lambda: state)
+        state = jax.lax.cond(
+            state.stale, lambda: greedy_init(tracker, state.track.active), lambda: state
+        )
         return advance(tracker, state, count, len(tracker.candidates))
 
     return jax.lax.while_loop(

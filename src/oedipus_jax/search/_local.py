@@ -22,9 +22,18 @@ class LocalTracker:
     """The rank updates of `CarriedTracker`, on only the blocks that a group touches.
 
     Its value is the sum over `local_blocks`, which approximates the Bayesian bound.
+
+    Attributes:
+        blocks: from `local_blocks`.
+        mirror: (L,) each group's conjugate partner in k-space (L for none), or None.
+        mirror_discount: the share of its score that a group loses while its partner is active.
+            The bound treats phase as random, but for images of smooth phase an ℓ1 reconstruction
+            gains less from a second sample of a conjugate pair. The value ignores this.
     """
 
     blocks: LocalBlocks
+    mirror: Array | None = None
+    mirror_discount: Array | float = 0.0
 
     @property
     def candidates(self) -> Candidates:
@@ -50,6 +59,10 @@ class LocalTracker:
         # Changes are (block, member, place); each candidate sums those of its own places.
         own = changes.at[blocks.owners, :, blocks.places].get(mode="fill", fill_value=0)
         costs = combine_changes(scores.value.sum(0), own.sum(1).T, blocks.rule)
+        if self.mirror is not None:
+            costs = jnp.where(
+                take_rows(track.active, self.mirror), costs * (1 - self.mirror_discount), costs
+            )
         costs = jnp.where(movable(self.candidates, track.active, wanted > 0), costs, jnp.inf)
         group = cheapest(costs)
         taken = jnp.isfinite(costs[group]) & (wanted != 0)

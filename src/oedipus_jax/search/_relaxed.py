@@ -15,7 +15,7 @@ from oedipus_jax.operators import pytree
 _SHARPNESS = 30.0
 _SMALLEST_LOG_WEIGHT = -9.0
 # Gains fall as 1 / w², so half a step along their logarithm is a Newton step on smooth densities.
-_OPTIMISER = optax.sgd(0.5)
+_OPTIMIZER = optax.sgd(0.5)
 
 
 @pytree
@@ -27,14 +27,14 @@ class RelaxedState:
         best_weights: the best weights evaluated so far.
         best_value: the criterion there.
         lower_bound: no mask of this many groups has a lower criterion.
-        optimiser: optax's state.
+        optimizer: optax's state.
     """
 
     weights: Array
     best_weights: Array
     best_value: Array
     lower_bound: Array
-    optimiser: optax.OptState
+    optimizer: optax.OptState
 
 
 def relaxed_objective(bound: Bound, weights: ArrayLike) -> Array:
@@ -75,7 +75,7 @@ def lower_bound(information: Information, weights: Array, count: ArrayLike) -> A
 def relaxed_init(
     information: Information,
     count: ArrayLike,
-    optimiser: optax.GradientTransformation = _OPTIMISER,
+    optimizer: optax.GradientTransformation = _OPTIMIZER,
 ) -> RelaxedState:
     """Start from equal weights."""
     candidates = information.candidates
@@ -84,18 +84,18 @@ def relaxed_init(
     ).dtype
     weights = project(jnp.zeros(len(candidates), dtype), candidates, count)
     infinity = jnp.array(jnp.inf, dtype)
-    return RelaxedState(weights, jnp.array(weights), infinity, -infinity, optimiser.init(weights))
+    return RelaxedState(weights, jnp.array(weights), infinity, -infinity, optimizer.init(weights))
 
 
 def relaxed_step(
     information: Information,
     state: RelaxedState,
     count: ArrayLike,
-    optimiser: optax.GradientTransformation = _OPTIMISER,
+    optimizer: optax.GradientTransformation = _OPTIMIZER,
 ) -> RelaxedState:
     """One step of mirror descent.
 
-    At the optimum every weight strictly between 0 and 1 has the same gain -∂f/∂w. The optimiser
+    At the optimum every weight strictly between 0 and 1 has the same gain -∂f/∂w. The optimizer
     therefore moves log-weights along the log-gains: `optax.sgd(1)` is the classic multiplicative
     update, which overshoots.
     """
@@ -105,7 +105,7 @@ def relaxed_step(
     log_gains = jnp.log(jnp.maximum(gains / gains.max(), 1e-20))
     inside = state.weights * (1 - state.weights) + 1e-20
     direction = jnp.clip(log_gains - jnp.sum(inside * log_gains) / inside.sum(), -3.0, 3.0)
-    updates, optimiser_state = optimiser.update(-direction, state.optimiser, log_weights)
+    updates, optimizer_state = optimizer.update(-direction, state.optimizer, log_weights)
     weights = project(log_weights + jnp.asarray(updates), candidates, count)
     better, finite = value < state.best_value, jnp.isfinite(value) & jnp.isfinite(weights).all()
     return RelaxedState(
@@ -114,7 +114,7 @@ def relaxed_step(
         jnp.where(better, state.weights, state.best_weights),
         jnp.where(better, value, state.best_value),
         jnp.where(finite, jnp.maximum(bound, state.lower_bound), state.lower_bound),
-        optax.tree.where(finite, optimiser_state, optimiser.init(log_weights)),
+        optax.tree.where(finite, optimizer_state, optimizer.init(log_weights)),
     )
 
 
@@ -122,14 +122,14 @@ def relax(
     information: Information,
     count: ArrayLike,
     steps: int = 30,
-    optimiser: optax.GradientTransformation = _OPTIMISER,
+    optimizer: optax.GradientTransformation = _OPTIMIZER,
 ) -> RelaxedState:
     """Optimise the weights. Traceable. Round `best_weights` with `baselines.spread`."""
     return jax.lax.fori_loop(
         0,
         steps,
-        lambda _, state: relaxed_step(information, state, count, optimiser),
-        relaxed_init(information, count, optimiser),
+        lambda _, state: relaxed_step(information, state, count, optimizer),
+        relaxed_init(information, count, optimizer),
     )
 
 

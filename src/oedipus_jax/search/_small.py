@@ -4,7 +4,6 @@ With L last and the loops over c unrolled, the work vectorises across candidates
 and matrix products only win once c is large, as for whole lines.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve

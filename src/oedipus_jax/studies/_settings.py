@@ -30,7 +30,7 @@ class Settings(BaseModel):
     mode: Literal["points", "lines"] = Field(
         "points", description="Choose ky-kz points (3D scans) or phase-encoding lines (2D scans)."
     )
-    method: Literal["auto", "sbs", "forward", "exchange", "relaxed"] = Field(
+    method: Literal["auto", "sbs", "forward", "exchange", "relaxed", "relaxed-sbs"] = Field(
         "auto", description="The search. sbs is the paper's exact backward selection."
     )
     criterion: Literal["auto", "oracle", "bayes"] = Field(
@@ -137,7 +137,7 @@ class Settings(BaseModel):
         uses = {
             "transform": (self.transform, self.levels) != ("db4", 3),
             "optimality d": self.optimality == "d",
-            "method relaxed": self.method == "relaxed",
+            "a relaxed method": self.method.startswith("relaxed"),
             "period": self.period is not None,
             "trajectory, grid, voxel or field_map": not self.plain_cartesian,
         }
@@ -163,7 +163,7 @@ class Settings(BaseModel):
                 "A region of interest weights the trace only. Use optimality a.",
             ),
             (
-                self.start is not None and self.method in ("sbs", "relaxed"),
+                self.start is not None and self.method not in ("auto", "exchange", "forward"),
                 f"Method {self.method} takes no start. Use method exchange or forward.",
             ),
             (

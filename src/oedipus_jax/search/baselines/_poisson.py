@@ -9,7 +9,7 @@ from oedipus_jax.bounds import Candidates
 from oedipus_jax.search.baselines._budget import forced_and_free, generator, innermost, radii
 from oedipus_jax.search.baselines._spread import scatter
 
-EXPONENTS = (0.4, 0.8, 1.2, 1.7, 2.4, 3.5, 6.0)
+EXPONENTS = (0.15, 0.4, 0.8, 1.2, 1.7, 2.4, 3.5, 6.0)
 """Exponents to tune `poisson_disc` over, from a mild fall in density to nearly low-pass."""
 
 

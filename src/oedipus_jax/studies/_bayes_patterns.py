@@ -1,0 +1,163 @@
+"""Patterns under the Bayesian bound: one per R, each with its true trace."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds import Bound, local_blocks, probe_trace
+from oedipus_jax.bounds._bayes import probe_variance_map
+from oedipus_jax.bounds._model import with_precision
+from oedipus_jax.data import Scan
+from oedipus_jax.search import LocalTracker, baselines
+from oedipus_jax.studies._bayes_problem import (
+    Trial,
+    bayes_bound_of,
+    coil_sets,
+    conjugate_pairs,
+    trials_of,
+)
+from oedipus_jax.studies._choice import best_by_reconstruction
+from oedipus_jax.studies._driver import Driver
+from oedipus_jax.studies._oracle_problem import distinct_maps, member_scans
+from oedipus_jax.studies._oracle_search import true_bound
+from oedipus_jax.studies._request import Outcome, Request
+from oedipus_jax.studies._result import Pattern
+from oedipus_jax.studies._routes import improve, wide_excursions
+
+_LARGEST_DENSE = 1100
+_LINE_DRAWS = 2
+
+_probe_trace = jax.jit(probe_trace)
+_probe_variance_map = jax.jit(functools.partial(probe_variance_map, probes=2))
+
+
+def true_trace(bound: Bound, active: np.ndarray) -> tuple[float, float]:
+    """The trace and its standard error: exact for a small image, and otherwise probed."""
+    if bound.models.size <= _LARGEST_DENSE:
+        return float(true_bound(bound, jnp.asarray(active))[0]), 0.0
+    # The probes' own scatter is far above single precision's rounding.
+    values, errors = _probe_trace(with_precision(bound, True), active, jax.random.key(0))
+    if bound.rule == "worst":
+        return float(values.max()), float(errors[values.argmax()])
+    return float(values.mean()), float(errors.mean())
+
+
+def bayes_patterns(request: Request, driver: Driver) -> Outcome:
+    """Design each variant for every R, and keep for each R the one that reconstructs best."""
+    settings, candidates, outcome = request.settings, request.candidates, Outcome()
+    members = member_scans(request.scans, settings)
+    trials = trials_of(settings, max(scan.coils for scan in members))
+    found = [
+        _search(request, driver, members, trial, f"design {index + 1}/{len(trials)}")
+        for index, trial in enumerate(trials)
+    ]
+    used, available = len(coil_sets(members, settings)), len(distinct_maps(members))
+    if used < available:
+        outcome.notes.append(
+            f"Every exemplar shapes the prior; {used} of their {available} sets of coil maps are used."
+        )
+    bound = bayes_bound_of(members, settings, candidates)
+    for index, (acceleration, count) in enumerate(request.budgets):
+        designed = [masks[index] for masks in found]
+        rivals = _rivals(request, members, count) if len(trials) > 1 else {}
+        choice, active, trace, error, variance = driver.once(
+            f"R={acceleration:g} choice and true bound",
+            functools.partial(_finish, request, bound, [*designed, *rivals.values()]),
+        )
+        if choice >= len(trials):
+            outcome.notes.append(
+                f"At R={acceleration:g}, {list(rivals)[choice - len(trials)]} reconstructed the "
+                "exemplars better than the bound's own designs, so that is the mask."
+            )
+        tempering = trials[choice].tempering if choice < len(trials) else None
+        mask = np.array(candidates.to_mask(active))
+        outcome.patterns.append(
+            Pattern(
+                acceleration,
+                count,
+                mask,
+                float(trace),
+                float(error),
+                None,
+                variance,
+                None,
+                tempering,
+            )
+        )
+    return outcome
+
+
+def _search(
+    request: Request, driver: Driver, members: Sequence[Scan], trial: Trial, name: str
+) -> list[np.ndarray]:
+    """One choice of groups per budget."""
+    settings, candidates = request.settings, request.candidates
+    blocks = local_blocks(bayes_bound_of(members, settings, candidates, trial.tempering))
+    partners, coherence = conjugate_pairs(members, candidates)
+    discount = jnp.asarray(trial.discount * round(coherence, 3), blocks.models.scale.dtype)
+    tracker = LocalTracker(blocks, jnp.asarray(partners), discount)
+    counts, lines = [count for _, count in request.budgets], candidates.kind == "lines"
+    if request.start is not None:
+        starts = [request.start] * len(counts)
+    elif settings.method == "exchange":
+        starts = [baselines.uniform(candidates, count) for count in counts]
+    elif settings.method == "sbs":
+        starts = [
+            stop.active
+            for stop in driver.route(name, tracker, np.asarray(candidates.allowed), counts)
+        ]
+    else:
+        starts = [
+            stop.active
+            for stop in driver.route(name, tracker, np.asarray(candidates.forced), counts[::-1])
+        ][::-1]
+    exchange = settings.method == "exchange" or (
+        settings.method == "auto" and (request.start is not None or (lines and not trial.discount))
+    )
+    results = []
+    for (acceleration, count), active in zip(request.budgets, starts, strict=True):
+        if exchange or request.start is not None:
+            excursions = wide_excursions(26) if lines else [max(2, count // 4)] * 8
+            label = f"{name}, R={acceleration:g} exchange"
+            active = improve(driver, label, tracker, active, count, excursions * exchange, lines)[
+                0
+            ].active
+        if active.sum() != count:
+            raise InputError(
+                f"The Bayesian search lost precision at R={acceleration:g}. "
+                "Use --precision double, or a larger --noise-std."
+            )
+        results.append(active)
+    return results
+
+
+def _rivals(request: Request, members: Sequence[Scan], count: int) -> dict[str, np.ndarray]:
+    """Conventional patterns, for the cases where a Gaussian model is known to fall short."""
+    candidates = request.candidates
+    if max(scan.coils for scan in members) > 1:
+        return {"uniform sampling": baselines.uniform(candidates, count)}
+    draws = _LINE_DRAWS if candidates.kind == "lines" else 1
+    return {
+        f"variable density (exponent {exponent:g}, draw {draw + 1})": baselines.poisson_disc(
+            candidates, count, exponent, request.settings.seed + draw
+        )
+        for exponent in baselines.EXPONENTS
+        for draw in range(draws)
+        if exponent > 1
+    }
+
+
+def _finish(request: Request, bound: Bound, options: Sequence[np.ndarray]) -> tuple:
+    choice = best_by_reconstruction(options, request.views(), request.settings, request.candidates)
+    active = request.refined(options[choice])
+    if bound.models.size <= _LARGEST_DENSE:
+        variance = np.asarray(true_bound(bound, jnp.asarray(active))[1])
+    else:
+        draws = _probe_variance_map(with_precision(bound, True), active, jax.random.key(0))
+        variance = gaussian_filter(np.asarray(draws).mean(0), 1.5, mode="wrap")
+    return choice, active, *true_trace(bound, active), variance

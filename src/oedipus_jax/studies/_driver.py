@@ -1,0 +1,203 @@
+"""Runs the pure searches in compiled chunks, and owns progress and checkpoints.
+
+A design is a fixed sequence of named stages. Resuming replays it: finished stages return their
+saved results, and the interrupted one continues from its saved state. Where a chunk ends never
+changes the arithmetic, so a resumed run gives the same mask.
+"""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+from oedipus_jax.bounds._bound import Information
+from oedipus_jax.search import _greedy, _relaxed
+from oedipus_jax.search._greedy import GreedyState
+from oedipus_jax.search._relaxed import RelaxedState
+from oedipus_jax.search._tracker import Tracker
+from oedipus_jax.studies._checkpoint import read_checkpoint, write_checkpoint
+
+State = TypeVar("State")
+
+SAVE_EVERY_SECONDS = 15.0
+CHUNK_SECONDS = 1.5
+_LIVE = "live "
+
+_init = jax.jit(_greedy.greedy_init)
+_advance = jax.jit(_greedy.advance)
+_relaxed_step = jax.jit(_relaxed.relaxed_step)
+
+
+class Stop(NamedTuple):
+    """Where one leg of a route ended. The value is infinite if it fell short of its count."""
+
+    active: np.ndarray
+    value: float
+
+
+class Driver:
+    """A context in which stages run. Leaving it by an interrupt saves; by success, cleans up."""
+
+    def __init__(self, checkpoint: Path | None, fingerprint: str, progress: bool) -> None:
+        self._path, self._fingerprint, self._progress = checkpoint, fingerprint, progress
+        self._stages = read_checkpoint(checkpoint, fingerprint) if checkpoint else {}
+        self._live: tuple[str, Any] | None = None
+        self._saved_at = time.monotonic()
+        if self._stages and progress:
+            tqdm.write("Resuming from the checkpoint.", file=sys.stderr)
+
+    def __enter__(self) -> "Driver":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is KeyboardInterrupt:
+            self._save()
+        elif kind is None and self._path:
+            self._path.unlink(missing_ok=True)
+
+    def once(self, name: str, compute: Callable[[], Sequence[Any]]) -> list[np.ndarray]:
+        """The arrays that `compute` returns, computed only once across resumed runs."""
+        if name not in self._stages:
+            with self._bar(name, None):
+                self._finish(name, compute())
+        return self._stages[name]
+
+    def relax(
+        self, name: str, information: Information, count: int, steps: int, gap: float = 0.003
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The next weights, the best ones, and the lower bound after `steps` or within `gap`."""
+
+        def advance(state: tuple[RelaxedState, Any]) -> tuple[RelaxedState, Any]:
+            relaxed = _relaxed_step(information, state[0], count)
+            best, bound = float(relaxed.best_value), float(relaxed.lower_bound)
+            closed = not np.isfinite(best) or best - bound <= gap * abs(best)
+            return relaxed, jnp.int32(steps if closed else state[1] + 1)
+
+        weights, best, bound = self._loop(
+            name,
+            start=lambda: (_relaxed.relaxed_init(information, count), jnp.int32(0)),
+            advance=advance,
+            position=lambda state: (int(state[1]), steps),
+            result=lambda state: (state[0].weights, state[0].best_weights, state[0].lower_bound),
+        )
+        return weights, best, float(bound)
+
+    def route(
+        self,
+        name: str,
+        tracker: Tracker,
+        start: np.ndarray,
+        counts: Sequence[int],
+        enough: Callable[[np.ndarray], bool] = lambda values: False,
+    ) -> list[Stop]:
+        """Move greedily to each count in turn, until `enough` likes the values reached so far."""
+        travelled = np.cumsum(np.abs(np.diff([start.sum(), *counts])) + 1)
+        steps = 1
+
+        def first_state() -> tuple[GreedyState, Any, Any, Any]:
+            masks, values = jnp.zeros((len(counts), len(start)), bool), jnp.zeros(len(counts))
+            return _init(tracker, jnp.asarray(start)), masks, values, jnp.int32(0)
+
+        def advance(state: tuple[GreedyState, Any, Any, Any]) -> tuple[GreedyState, Any, Any, Any]:
+            nonlocal steps
+            greedy, masks, values, leg = state
+            arrived = int(greedy.count) == counts[leg]
+            if not arrived and greedy.stale:
+                return _init(tracker, greedy.track.active), masks, values, leg
+            if arrived or greedy.stuck:
+                masks, values = np.array(masks), np.array(values)
+                masks[leg], values[leg] = (
+                    greedy.track.active,
+                    greedy.track.value if arrived else np.inf,
+                )
+                return _greedy.resume(greedy), masks, values, np.int32(leg + 1)
+            began = time.monotonic()
+            greedy = jax.block_until_ready(_advance(tracker, greedy, counts[leg], steps))
+            pace = CHUNK_SECONDS / max(time.monotonic() - began, 1e-3)
+            steps = int(np.clip(steps * min(pace, 4), 1, 10_000))
+            return greedy, masks, values, leg
+
+        def position(state: tuple[GreedyState, Any, Any, Any]) -> tuple[int, int]:
+            greedy, _, values, leg = state
+            total = int(travelled[-1])
+            if leg == len(counts) or enough(np.asarray(values)[:leg]):
+                return total, total
+            return int(travelled[leg]) - abs(int(greedy.count) - counts[leg]) - 1, total
+
+        def result(state: tuple[GreedyState, Any, Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+            return np.asarray(state[1])[: state[3]], np.asarray(state[2])[: state[3]]
+
+        masks, values = self._loop(name, first_state, advance, position, result)
+        return [Stop(mask, float(value)) for mask, value in zip(masks, values, strict=True)]
+
+    def _loop(
+        self,
+        name: str,
+        start: Callable[[], State],
+        advance: Callable[[State], State],
+        position: Callable[[State], tuple[int, int]],
+        result: Callable[[State], Sequence[Any]],
+    ) -> list[np.ndarray]:
+        if name in self._stages:
+            return self._stages[name]
+        with self._bar(name, None):
+            if saved := self._stages.get(_LIVE + name):
+                layout = jax.tree.structure(jax.eval_shape(start))
+                state = jax.tree.unflatten(layout, [jnp.asarray(leaf) for leaf in saved])
+                self._live = (name, state)
+                del self._stages[_LIVE + name], saved
+            else:
+                state = start()
+            done, total = position(state)
+        with self._bar(name, total, done) as bar:
+            while done < total:
+                self._live = (name, state)
+                self._save_if_due()
+                state = advance(state)
+                done, total = position(state)
+                bar.update(max(0, done - bar.n))
+        self._finish(name, result(state))
+        return self._stages[name]
+
+    def _finish(self, name: str, arrays: Sequence[Any]) -> None:
+        self._stages[name], self._live = [np.asarray(array) for array in arrays], None
+        self._save_if_due()
+
+    def _bar(self, name: str, total: int | None, done: int = 0) -> tqdm:
+        layout = (
+            "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+            if total
+            else "{desc} ..."
+        )
+        return tqdm(
+            desc=name,
+            total=total,
+            initial=done,
+            bar_format=layout,
+            leave=bool(total),
+            disable=not self._progress,
+            mininterval=0.2 if sys.stderr.isatty() else 10,
+        )
+
+    def _save_if_due(self) -> None:
+        if time.monotonic() - self._saved_at >= SAVE_EVERY_SECONDS:
+            self._save()
+
+    def _save(self) -> None:
+        began, stages = time.monotonic(), dict(self._stages)
+        if self._path is None:
+            return
+        if self._live:
+            name, state = self._live
+            stages[_LIVE + name] = [np.asarray(leaf) for leaf in jax.tree.leaves(state)]
+        write_checkpoint(self._path, self._fingerprint, stages)
+        # Large states are saved less often, so that saving stays a few percent of the time.
+        self._saved_at = time.monotonic() + 30 * (time.monotonic() - began) * bool(
+            SAVE_EVERY_SECONDS
+        )

@@ -1,0 +1,158 @@
+"""Patterns under the oracle bound: one per R, each with its true trace."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from oedipus_jax.bounds import Candidates
+from oedipus_jax.data import Scan
+from oedipus_jax.studies._driver import Driver, Stop
+from oedipus_jax.studies._oracle_problem import (
+    bound_of,
+    member_scans,
+    support_follows_budget,
+    supports_of,
+)
+from oedipus_jax.studies._oracle_search import OracleSearch, true_bound
+from oedipus_jax.studies._plan import make_plan
+from oedipus_jax.studies._request import Outcome, Request
+from oedipus_jax.studies._result import Pattern
+
+_REMEDY = "Lower R or --sparsity (try --sparsity auto), or use --criterion bayes."
+_FINALISTS = 3
+# A trace this many times that of an ideal design is finite, but of no use.
+_ILL_POSED = 100
+
+
+def oracle_patterns(request: Request, driver: Driver) -> Outcome:
+    """Design for each R in turn, up to the first at which the bound is singular."""
+    outcome, members = Outcome(), member_scans(request.scans, request.settings)
+    together = not support_follows_budget(request.settings)
+    for budgets in [request.budgets] if together else [[budget] for budget in request.budgets]:
+        if outcome.failure is None:
+            _Problem(request, members, driver, outcome, budgets).design()
+    return outcome
+
+
+class _Problem:
+    """The accelerations that share one support."""
+
+    def __init__(
+        self,
+        request: Request,
+        members: Sequence[Scan],
+        driver: Driver,
+        outcome: Outcome,
+        budgets: Sequence[tuple[float, int]],
+    ) -> None:
+        self._request, self._driver, self._outcome, self._budgets = (
+            request,
+            driver,
+            outcome,
+            budgets,
+        )
+        settings, candidates = request.settings, request.candidates
+        supports = supports_of(members, settings, candidates, budgets[0][1])
+        self._bound, notes = bound_of(members, supports, settings, candidates)
+        outcome.notes += notes
+        self._sizes = [int(size) for size in np.sum(self._bound.models.scale > 0, axis=1)]
+        self._plan = make_plan(settings, candidates, members, self._sizes)
+        widths = [scan.coils * candidates.positions.shape[1] for scan in members]
+        self._size, self._width = max(
+            zip(self._sizes, widths, strict=True), key=lambda x: x[0] / x[1]
+        )
+        mixed = settings.precision == "mixed" and not self._plan.exact
+        self._searches = [
+            OracleSearch(driver, self._bound, self._plan, settings, single)
+            for single in ((True, False) if mixed else (False,))
+        ]
+
+    def design(self) -> None:
+        passed: list[Stop] = []
+        for index, (acceleration, count) in enumerate(self._budgets):
+            too_few = count * self._width < self._size
+            if self._plan.exact and index == 0 and not too_few:
+                name = "R=" + ",".join(f"{r:g}" for r, _ in self._budgets)
+                passed = list(self._searches[0].backward(name, [n for _, n in self._budgets]))
+            reached, pattern = None, None
+            if passed:
+                reached, pattern = (
+                    passed[index],
+                    self._best(acceleration, [passed[index]], None, ""),
+                )
+            elif not too_few:
+                reached, pattern = self._search(acceleration, count)
+            if pattern is None:
+                self._outcome.failure = self._failure(acceleration, count, reached)
+                return
+            self._outcome.patterns.append(pattern)
+            self._warn_if_ill_posed(pattern)
+
+    def _search(self, acceleration: float, count: int) -> tuple[Stop, Pattern | None]:
+        """Search in single precision where allowed, and again in double if that breaks down."""
+        for attempt, search in enumerate(self._searches):
+            stops, certificate = search.search(f"R={acceleration:g}", count, self._request.start)
+            pattern = self._best(acceleration, stops, certificate, " (64-bit)" * attempt)
+            if pattern is None:
+                continue
+            tracked = stops[0].value if self._plan.carried and stops[0].value else pattern.trace
+            if abs(tracked - pattern.trace) <= 0.01 * abs(pattern.trace):
+                break
+        return stops[0], pattern
+
+    def _best(
+        self, acceleration: float, stops: Sequence[Stop], certificate: float | None, tag: str
+    ) -> Pattern | None:
+        """The stop with the lowest true bound. Only a stand-in's ranking needs a second look."""
+        recheck = (
+            not self._plan.carried and self._plan.slab_count > 1 and self._plan.quick_to_evaluate
+        )
+        distinct = {stop.active.tobytes(): stop.active for stop in stops if np.isfinite(stop.value)}
+        finalists = list(distinct.values())[: _FINALISTS if recheck else 1]
+        if not finalists:
+            return None
+
+        def choose() -> tuple[np.ndarray, ...]:
+            masks = [self._request.refined(active) for active in finalists]
+            results = [(*true_bound(self._bound, jnp.asarray(active)), active) for active in masks]
+            return min(results, key=lambda result: float(result[0]))
+
+        trace, variance, active = self._driver.once(f"R={acceleration:g} true bound{tag}", choose)
+        if not np.isfinite(trace):
+            return None
+        mask = np.array(self._request.candidates.to_mask(active))
+        bound = None if certificate is None else min(certificate, float(trace))
+        count, sizes = int(active.sum()), tuple(self._sizes)
+        return Pattern(acceleration, count, mask, float(trace), 0.0, bound, variance, sizes)
+
+    def _failure(self, acceleration: float, count: int, reached: Stop | None) -> str:
+        total, cause = _allowed(self._request.candidates), "the Fisher matrix cannot be inverted"
+        if count * self._width < self._size:
+            cause = (
+                f"the support ({self._size} coefficients) is larger than the "
+                f"{count * self._width} measurements, which limits R to "
+                f"{total / -(-self._size // self._width):.2f}"
+            )
+        highest = [pattern.acceleration for pattern in self._outcome.patterns]
+        if reached is not None and count < reached.active.sum() < total:
+            highest.append(total / reached.active.sum())
+        progress = f" The highest R reached is {max(highest):.3g}." if highest else ""
+        return f"The bound is singular at R={acceleration:g}: {cause}.{progress} {_REMEDY}"
+
+    def _warn_if_ill_posed(self, pattern: Pattern) -> None:
+        ideal = float(np.sum(self._bound.models.scale**2, axis=1).max()) * pattern.acceleration
+        settings = self._request.settings
+        if (
+            settings.optimality == "a"
+            and settings.roi is None
+            and pattern.trace > _ILL_POSED * ideal
+        ):
+            self._outcome.notes.append(
+                f"At R={pattern.acceleration:g} the bound is nearly singular, and the mask is "
+                f"unlikely to give a good image. {_REMEDY}"
+            )
+
+
+def _allowed(candidates: Candidates) -> int:
+    return int(np.sum(candidates.allowed))

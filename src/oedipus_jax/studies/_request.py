@@ -1,0 +1,117 @@
+"""A design's checked inputs, and what its search gives back."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax._files import file_sha256
+from oedipus_jax.bounds import Candidates
+from oedipus_jax.data import Scan, load_scans
+from oedipus_jax.recon import reconstruct
+from oedipus_jax.search import refine
+from oedipus_jax.studies._compare import measure
+from oedipus_jax.studies._physics import candidates_of, mask_of
+from oedipus_jax.studies._result import Pattern, package_versions
+from oedipus_jax.studies._settings import Settings, array_digest
+
+Scans = Scan | str | Path | Sequence[Scan | str | Path]
+
+
+@dataclass
+class Outcome:
+    """The patterns found, and why the search stopped early if it did."""
+
+    patterns: list[Pattern] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    failure: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What to design. `budgets` holds (R, count) in order of R, and `start` is (L,) or None."""
+
+    scans: Sequence[Scan]
+    settings: Settings
+    candidates: Candidates
+    budgets: Sequence[tuple[float, int]]
+    start: np.ndarray | None
+
+    def fingerprint(self) -> str:
+        """A digest of everything that decides the masks."""
+        files = [value for _, value in self.settings if isinstance(value, Path | str)]
+        content = [
+            self.settings.record() | {"memory_gb": None},
+            self.budgets,
+            package_versions(),
+            [array_digest(s.image, s.maps, s.kspace, s.acquired) for s in self.scans],
+            [scan.noise_std for scan in self.scans],
+            [file_sha256(Path(name)) for name in files if Path(name).is_file()],
+        ]
+        return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+    def refined(self, active: np.ndarray) -> np.ndarray:
+        """The groups after `settings.refine` steps against the exemplars' reconstruction error."""
+        if not self.settings.refine:
+            return active
+        measured = [measure(scan, self.settings) for scan in self.views()]
+        exemplars = [(own.encoding, own.samples, own.reference) for own in measured]
+        return refine(self.candidates, active, exemplars, reconstruct, steps=self.settings.refine)
+
+    def views(self) -> list[Scan]:
+        """The scans as the design sees them."""
+        if not self.settings.single_channel:
+            return list(self.scans)
+        return [scan if scan.maps is None else _one_channel(scan) for scan in self.scans]
+
+
+def _one_channel(scan: Scan) -> Scan:
+    return dataclasses.replace(scan, maps=None, kspace=None, noise_std=None)
+
+
+def exemplars_of(scans: Scans) -> list[Scan]:
+    """The scans, read if need be, and checked to be fully sampled and of one size."""
+    listed = scans if isinstance(scans, list | tuple) else [scans]
+    exemplars: list[Scan] = []
+    for given in listed:
+        if not isinstance(given, Scan | str | Path):
+            raise InputError(
+                f"An exemplar is a {type(given).__name__}. Give a path, or Scan(image, maps)."
+            )
+        exemplars += [given] if isinstance(given, Scan) else load_scans(given)
+    if not exemplars:
+        raise InputError("There is no exemplar. Give at least one fully sampled scan.")
+    for scan in exemplars:
+        if scan.shape != exemplars[0].shape:
+            raise InputError(
+                f"{scan.name} is {scan.shape} but {exemplars[0].name} is {exemplars[0].shape}. "
+                "Crop the exemplars to one size with --matrix."
+            )
+        if scan.undersampled:
+            raise InputError(
+                f"{scan.name} is undersampled ({scan.sampled_fraction:.0%} of k-space). "
+                "Give a fully sampled exemplar."
+            )
+    return exemplars
+
+
+def make_request(
+    scans: Scans, accelerations: float | Sequence[float], settings: Settings
+) -> Request:
+    """Check everything that can be checked before the work starts."""
+    exemplars = exemplars_of(scans)
+    candidates = candidates_of(exemplars, settings)
+    rates = sorted({float(rate) for rate in np.atleast_1d(accelerations)})
+    if not rates:
+        raise InputError("There is no acceleration to design for. Give one, such as -R 4.")
+    budgets = [(rate, candidates.budget(rate)) for rate in rates]
+    start = None
+    if settings.start is not None:
+        start = candidates.from_mask(mask_of(settings.start, candidates.shape))
+        start = (start & np.asarray(candidates.allowed)) | np.asarray(candidates.forced)
+    return Request(exemplars, settings, candidates, budgets, start)
