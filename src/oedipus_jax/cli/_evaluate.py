@@ -52,9 +52,9 @@ def recon(
         warn(*(f"{scan.name}: {note}" for note in scan.notes))
         result = reconstruct_scan(scan, given, penalty, lam, changes)
         images.append(result.image)
-        say(
-            f"{scan.name}: {penalty}, from {result.fraction:.1%} of the samples. {result.simulated}"
-        )
+        say(f"{scan.name}: {penalty}, from {result.fraction:.1%} of the samples")
+        if result.simulated:
+            say(f"  {result.simulated}")
         if (solver := result.solver) is not None:
             say(
                 f"  {'Converged' if solver.converged else 'Not converged'} after "

@@ -11,7 +11,7 @@ from oedipus_jax.studies._evaluate import evaluate
 from oedipus_jax.studies._evaluation import Evaluation, evaluation_paths
 from oedipus_jax.studies._outputs import output_paths, save_outputs
 
-SHAPE, COILS, ACCELERATIONS = (96, 80), 4, (4.0, 6.0)
+SHAPE, COILS, ACCELERATIONS = (64, 64), 4, (4.0, 6.0)
 _SIMULATED = (
     "The magnitude is a real head slice that ships with matplotlib; the coils, the phase and the "
     "noise are simulated. The test scan is the same slice shifted, turned and scaled, with other "

@@ -15,7 +15,8 @@ from oedipus_jax.operators import noncartesian_encoding
 from oedipus_jax.recon import reconstruct
 from oedipus_jax.studies._density import density_weights
 
-_SENSE_STEPS = 30
+# With density weights this is enough. More steps fill the unsampled corners with noise.
+_SENSE_STEPS = 10
 # Below this share of the disc, parallel imaging alone gives no reference worth the name.
 _LEAST_COVERAGE = 0.6
 

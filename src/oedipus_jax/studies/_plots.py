@@ -57,7 +57,7 @@ class Gallery:
     def error_top(self) -> float:
         """The top of the errors' colour scale, as a share of `white`. It suits the best pattern."""
         least = min(np.quantile(np.abs(p.image - self.scan.image), 0.999) for p in self.panels)
-        return float(f"{max(1.25 * least / self.white, 1e-4):.2g}")
+        return float(f"{max(2 * least / self.white, 1e-4):.2g}")
 
     def magnitude(self, image: np.ndarray) -> Image.Image:
         return coloured(np.abs(image) / self.white, "gray")

@@ -63,8 +63,9 @@ class Ranking:
             if mean.baseline or rival is None or rival.nrmse == 0:
                 continue
             if abs(change := mean.nrmse / rival.nrmse - 1) > _TIE:
+                subject = "It" if tied == [mean.pattern] else mean.pattern
                 sentences.append(
-                    f"{mean.pattern} has {abs(change):.1%} {'more' if change > 0 else 'less'} "
+                    f"{subject} has {abs(change):.1%} {'more' if change > 0 else 'less'} "
                     f"error than the best baseline, {rival.pattern}."
                 )
         return " ".join(sentences)

@@ -1,0 +1,187 @@
+import csv
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from data.makers import fft, header_xml, lines, save_ismrmrd
+
+from oedipus_jax.cli import main
+from oedipus_jax.data import demo_scan, load_scans, read_mask, read_trajectory, save_scan
+from oedipus_jax.operators import radial_trajectory
+from oedipus_jax.studies import _demo, _design
+from oedipus_jax.studies._result import SingularBoundError
+
+QUICK = ("--method", "sbs", "--sparsity", "0.1")
+
+
+@pytest.fixture(scope="module")
+def designed(scans, tmp_path_factory, no_compilation_cache):
+    folder = tmp_path_factory.mktemp("design")
+    arguments = ["design", scans[0], "-R", 2.5, "-R", 4, "--calib", 4, *QUICK, "--out", folder]
+    assert main(list(map(str, arguments))) == 0
+    return folder
+
+
+def read_rows(path):
+    with Path(path).open(newline="", encoding="utf-8") as stream:
+        return list(csv.DictReader(stream))
+
+
+def test_design_writes_masks_a_record_and_a_report(designed):
+    record = json.loads((designed / "design.json").read_text())
+    assert [entry["mask"] for entry in record["designs"]] == ["mask_R2.5.npy", "mask_R4.npy"]
+    assert (record["settings"]["calib"], record["settings"]["sparsity"]) == (4, 0.1)
+    mask = np.load(designed / "mask_R4.npy")
+    assert mask.sum() == 120 and mask[10:14, 8:12].all()
+    noise = np.load(designed / "noise_R4.npy")
+    assert np.sum(noise**2) == pytest.approx(record["designs"][1]["trace"], rel=1e-4)
+    page = (designed / "report.html").read_text(encoding="utf-8")
+    for words in ("on the training scan", "Noise map", "Point-spread", "Bound against R"):
+        assert words in page
+    assert not list(designed.glob("checkpoint*"))
+
+
+def test_evaluate_takes_the_centre_and_the_training_scan_from_the_design(oedipus, scans, designed):
+    mask = designed / "mask_R4.npy"
+    printed = oedipus(
+        "evaluate", *scans[::-1], "--mask", mask, "--penalty", "wavelet", "--out", "e"
+    )
+    assert "train.npz: used for training" in printed and "test.npz: not used for" in printed
+    assert "tuned on train.npz" in printed and "keep to calib 4" in printed
+    assert "best on the held-out scan" in printed
+    rows = read_rows("e/evaluation.csv")
+    assert len(rows) == 8 and {row["count"] for row in rows} == {"120"}
+    assert "Noise map" in Path("e/report.html").read_text(encoding="utf-8")
+
+
+def test_results_are_replaced_only_when_asked(oedipus, scans, designed):
+    shutil.copytree(designed, "d")
+    # The input is missing, so these refusals come before any work.
+    assert "--overwrite" in oedipus("design", "none.npz", "-R", 4, "--out", "d", status=2)
+    assert "--overwrite" in oedipus("evaluate", "none.npz", "--mask", "m", "--out", "d", status=2)
+    assert "--overwrite" in oedipus("recon", "none.npz", "--out", "d/mask_R4.npy", status=2)
+    assert "--overwrite" in oedipus("demo", "--out", "d", status=2)
+    flags = *QUICK, "--out", "d", "--no-report", "--overwrite"
+    assert "earlier run" in oedipus("design", scans[1], "-R", 4, *flags)
+    assert not np.array_equal(np.load("d/mask_R4.npy"), np.load(designed / "mask_R4.npy"))
+
+
+def test_recon_gives_the_same_image_from_a_mask_and_from_an_undersampled_file(
+    oedipus, scans, designed
+):
+    (scan,), mask = load_scans(scans[0]), np.load(designed / "mask_R4.npy")
+    printed = oedipus("recon", scans[0], "--mask", designed / "mask_R4.npy", "--out", "a.npy")
+    error = np.linalg.norm(np.load("a.npy") - scan.image) / np.linalg.norm(scan.image)
+    assert f"NRMSE {error:.4f}" in printed and "iterations" in printed
+    save_scan("under.npz", replace(scan, kspace=scan.kspace * mask, acquired=mask))
+    assert "NRMSE" not in oedipus("recon", "under.npz", "--out", "b.npy")
+    np.testing.assert_allclose(np.load("b.npy"), np.load("a.npy"), atol=1e-5)
+    assert "lambda 0.125" in oedipus("recon", "under.npz", "--lam", 0.125, "--out", "c.npy")
+    assert "25.0% sampled (undersampled)" in oedipus("info", "under.npz")
+    assert "25.0%" in oedipus("design", "under.npz", "-R", 4, "--out", "d", status=2)
+
+
+def test_zero_filling_everything_gives_the_reference(oedipus, scans):
+    oedipus("recon", scans[0], "--penalty", "zero-filled", "--out", "a.npy")
+    np.testing.assert_allclose(np.load("a.npy"), load_scans(scans[0])[0].image, atol=1e-5)
+
+
+def test_info_describes_the_scan_and_the_cost(oedipus, scans):
+    printed = oedipus("info", scans[0], "--matrix", "16x12", "--coils", 1)
+    assert "16x12, 1 coil," in printed and "seconds" in printed and "GB" in printed
+
+
+@pytest.mark.parametrize("suffix", [".cfl", ".csv", ".mat"])
+def test_export_reads_back(oedipus, designed, suffix):
+    oedipus("export", designed / "mask_R4.npy", "--out", f"m{suffix}")
+    np.testing.assert_array_equal(read_mask(f"m{suffix}"), np.load(designed / "mask_R4.npy"))
+
+
+def test_a_sequence_labels_the_centre_of_the_design(oedipus, designed):
+    pytest.importorskip("pypulseq")
+    shutil.copy(designed / "mask_R4.npy", "alone.npy")
+    oedipus("export", designed / "mask_R4.npy", "--fov", "0.24x0.2", "--out", "a.seq")
+    oedipus("export", "alone.npy", "--fov", "0.24x0.2", "--calib", 4, "--out", "b.seq")
+    oedipus("export", "alone.npy", "--fov", "0.24x0.2", "--out", "c.seq")
+    assert Path("a.seq").read_text() == Path("b.seq").read_text() != Path("c.seq").read_text()
+
+
+def test_chosen_spokes_are_written_evaluated_and_exported(oedipus, scans):
+    pytest.importorskip("nufftax")
+    oedipus("design", scans[0], "-R", 2, "--trajectory", "radial:16", *QUICK, "--out", "d")
+    mask = np.load("d/mask_R2.npy")
+    assert mask.shape == (24, 16) and mask[0].sum() == 8
+    oedipus("export", "d/mask_R2.npy", "--out", "a.cfl")
+    Path("d/candidates.cfl").unlink()
+    assert "--matrix" in oedipus("export", "d/mask_R2.npy", "--out", "b.csv", status=2)
+    oedipus("export", "d/mask_R2.npy", "--matrix", "24x20", "--out", "b.csv")
+    chosen = np.asarray(radial_trajectory(16, 24))[..., mask[0]]
+    for path in ("d/trajectory_R2.csv", "d/trajectory_R2.cfl", "a.cfl", "b.csv"):
+        np.testing.assert_allclose(read_trajectory(path), chosen, atol=1e-6)
+    flags = "--mask", "d/mask_R2.npy", "--penalty", "wavelet", "--out", "e"
+    assert "samples are simulated" in oedipus("evaluate", scans[1], *flags)
+    patterns = {row["pattern"] for row in read_rows("e/evaluation.csv")}
+    assert patterns == {"mask_R2.npy", "uniform", "golden-angle"}
+
+
+def test_masks_found_before_a_singular_bound_are_saved(oedipus, scans, monkeypatch):
+    def singular(scans, accelerations, settings, **_):
+        raise SingularBoundError("Singular beyond R=2.", real(scans, 2, settings))
+
+    real = _design.design
+    monkeypatch.setattr(_design, "design", singular)
+    assert "Singular" in oedipus(
+        "design", scans[0], "-R", 2, "-R", 9, *QUICK, "--out", "d", status=2
+    )
+    assert [path.name for path in Path("d").glob("mask*")] == ["mask_R2.npy"]
+
+
+def test_an_interrupt_says_how_to_resume(oedipus, scans, monkeypatch):
+    def interrupted(*_, checkpoint, **__):
+        assert checkpoint.parent == Path("d")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_design, "design", interrupted)
+    printed = oedipus("design", scans[0], "-R", 4, "--out", "d", status=130)
+    assert "same command again to resume" in printed
+
+
+def test_the_demo_fills_a_fresh_folder(oedipus, monkeypatch):
+    monkeypatch.setattr(_demo, "SHAPE", (24, 20))
+    monkeypatch.setattr(_demo, "COILS", 2)
+    Path("oedipus-demo").mkdir()
+    printed = oedipus("demo")
+    assert all(words in printed for words in ("simulated", "variable-density", "held-out"))
+    written = {path.name for path in Path("oedipus-demo-2").iterdir()}
+    assert written >= {"comparison.png", "report.html", "mask_R4.npy", "train.npz", "test.npz"}
+    assert "24x20, 2 coils" in oedipus("info", "oedipus-demo-2/test.npz")
+
+
+def write_dicom(path, image):
+    pydicom = pytest.importorskip("pydicom")
+    dataset = pydicom.Dataset()
+    dataset.SOPClassUID = pydicom.uid.MRImageStorage
+    dataset.PatientName = dataset.PatientID = dataset.SeriesDescription = "SECRET"
+    dataset.set_pixel_data((1000 * np.abs(image)).astype(np.uint16), "MONOCHROME2", 16)
+    dataset.save_as(path, enforce_file_format=True)
+
+
+@pytest.mark.parametrize("name", ["scan.dcm", "scan.h5"])
+def test_no_identifier_from_a_header_reaches_any_output(oedipus, name):
+    image = demo_scan((24, 20), 1).image
+    if name == "scan.dcm":
+        write_dicom(name, image)
+    else:
+        save_ismrmrd(name, header_xml((24, 20)), lines(fft(image[None])))
+    assert b"SECRET" in Path(name).read_bytes()
+    printed = oedipus("info", name) + oedipus("design", name, "-R", 2, *QUICK, "--out", "out/d")
+    flags = "--mask", "out/d/mask_R2.npy", "--penalty", "wavelet"
+    printed += oedipus("evaluate", name, *flags, "--baseline", "uniform", "--out", "out/e")
+    printed += oedipus("recon", name, *flags, "--out", "out/r/image.npy")
+    written = [path.read_bytes() for path in Path("out").glob("*/*")]
+    assert len(written) == 10 and not any(
+        b"SECRET" in data for data in [printed.encode(), *written]
+    )
