@@ -60,7 +60,7 @@ def probe_trace(
     grid = bound.candidates.to_mask(bound.group_weights(weights))
 
     def one_probe(model: Model, key: Array) -> Array:
-        # The posterior is nearly diagonal in k-space, and unit-modulus probes sum a diagonal exactly.
+        # The posterior is nearly diagonal in k-space, and such probes sum a diagonal exactly.
         angles = jax.random.uniform(key, model.encoding.image_shape, grid.dtype, 0, 2 * jnp.pi)
         probe = adjoint_of(model.error, (model.size,))(ifft2c(jnp.exp(1j * angles)))
         return jnp.vdot(probe, _solve(model, grid, probe), precision="highest").real

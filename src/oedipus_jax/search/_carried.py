@@ -37,7 +37,7 @@ class CarriedTracker:
     batch: int = static(default=1)
 
     def __post_init__(self) -> None:
-        if isinstance(self.bound, Bound) and not hasattr(self.bound.criterion, "change"):
+        if not isinstance(self.bound.criterion, RankUpdateCriterion):
             raise InputError("This criterion has no rank updates. Use LazyTracker for it.")
 
     @property
@@ -124,7 +124,7 @@ class CarriedTracker:
     def _independent(
         self, rows: Array, spread: Array, changes: Array, offered: Array, sign: Array
     ) -> Array:
-        """Go down the shortlist, keeping each group whose score the ones kept so far leave alone."""
+        """Go down the shortlist, keeping each group whose score those kept before leave alone."""
         width = rows.shape[1] // self.batch
         weighed = jax.vmap(lambda model, own: jax.vmap(model.weigh)(own))(self.bound.models, spread)
         h = matmul(rows.conj(), spread.swapaxes(1, 2))

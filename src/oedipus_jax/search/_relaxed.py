@@ -42,7 +42,7 @@ def relaxed_objective(bound: Bound, weights: ArrayLike) -> Array:
     values = bound.values(weights)
     if bound.rule == "mean":
         return values.mean()
-    size = jax.lax.stop_gradient(jnp.abs(values).max())
+    size = jnp.abs(values).max()
     return size / _SHARPNESS * jax.nn.logsumexp(values * (_SHARPNESS / size))
 
 
@@ -134,7 +134,7 @@ def relax(
 
 
 def _member_shares(values: Array, rule: Rule) -> Array:
-    """The derivative of `relaxed_objective` in the members' values."""
+    """Each member's weight in the mean, or in the smooth maximum."""
     if rule == "mean":
         return jnp.full_like(values, 1 / len(values))
     return jax.nn.softmax(values * (_SHARPNESS / jnp.abs(values).max()))

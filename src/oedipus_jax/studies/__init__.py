@@ -1,1 +1,1 @@
-"""Design and evaluation from end to end."""
+"""Design and evaluation from end to end. The public names are those of `oedipus_jax` itself."""

@@ -59,7 +59,7 @@ def bayes_patterns(request: Request, driver: Driver) -> Outcome:
     used, available = len(coil_sets(members, settings)), len(distinct_maps(members))
     if used < available:
         outcome.notes.append(
-            f"Every exemplar shapes the prior; {used} of their {available} sets of coil maps are used."
+            f"The prior pools all exemplars, under {used} of their {available} sets of coil maps."
         )
     bound = bayes_bound_of(members, settings, candidates)
     for index, (acceleration, count) in enumerate(request.budgets):

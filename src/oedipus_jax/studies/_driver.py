@@ -40,6 +40,10 @@ class Stop(NamedTuple):
     active: np.ndarray
     value: float
 
+    def rank(self) -> tuple[float, int]:
+        """A sort key: the lowest value first, and among failures the one that got furthest."""
+        return self.value, int(self.active.sum())
+
 
 class Driver:
     """A context in which stages run. Leaving it by an interrupt saves; by success, cleans up."""

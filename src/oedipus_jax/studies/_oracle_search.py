@@ -77,10 +77,17 @@ class OracleSearch:
         excursions = wide_excursions(self._plan.lazy_flips)
         if carried:
             excursions = [max(2, min(count, self._plan.unknowns) // 8)] * 8
-        stops = improve(
-            self._driver, f"{name} exchange", tracker, start, count, excursions, patient=not carried
-        )
-        return stops, certificate
+        starts = {"exchange": start}
+        if self._plan.tiny and self._settings.start is None and method == "auto":
+            starts["selection and exchange"] = np.asarray(self._candidates.allowed)
+        stops = [
+            stop
+            for label, own in starts.items()
+            for stop in improve(
+                self._driver, f"{name} {label}", tracker, own, count, excursions, not carried
+            )
+        ]
+        return sorted(stops, key=Stop.rank), certificate
 
     def _relax(self, name: str, count: int) -> tuple[np.ndarray, float | None]:
         information, plan = self._parts[1], self._plan

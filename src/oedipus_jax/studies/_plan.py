@@ -88,6 +88,14 @@ class Plan:
         )
 
     @property
+    def tiny(self) -> bool:
+        """Whether a whole backward selection takes only seconds."""
+        per_step = 100 * self.members * self.width * self.unknowns**2
+        if not self.carried:
+            per_step = round(self.shortlist * self.evaluation_flops)
+        return self.groups * per_step <= _BRIEF_FLOPS
+
+    @property
     def quick_to_evaluate(self) -> bool:
         """Whether the true bound and its slopes take only seconds."""
         return self.members * self.unknowns**3 <= 2000**3

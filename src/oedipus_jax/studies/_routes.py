@@ -55,7 +55,7 @@ def improve(
         if np.isfinite(begin.value) or size == most:
             break
         start = _grown(candidates, start, min(most, size + max(1, size * 2**attempt // 6)))
-    return sorted(stops[::2], key=lambda stop: (stop.value, stop.active.sum()))
+    return sorted(stops[::2], key=Stop.rank)
 
 
 def _grown(candidates: Candidates, active: np.ndarray, count: int) -> np.ndarray:

@@ -1,0 +1,75 @@
+"""The paper's equations in plain NumPy, sharing no code with the package."""
+
+import warnings
+
+import numpy as np
+import pywt
+
+
+def random_complex(seed, *shape):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def dft(n, grid=None):
+    grid = grid or n
+    phase = np.outer(np.arange(grid) - grid // 2, np.arange(n) - n // 2) / grid
+    return np.exp(-2j * np.pi * phase) / np.sqrt(grid)
+
+
+def encoding_matrix(maps, grid=None):
+    """(coil, row, column, pixel)."""
+    coils, rows, columns = maps.shape
+    grid = grid or (rows, columns)
+    fourier = np.kron(dft(rows, grid[0]), dft(columns, grid[1]))
+    return (fourier[None] * maps.reshape(coils, 1, -1)).reshape(coils, *grid, -1)
+
+
+def wavelet_matrix(shape, name="db4", levels=3):
+    """(coefficient, pixel), from PyWavelets."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # About levels that are high for so small an image.
+        columns = [
+            pywt.coeffs_to_array(pywt.wavedec2(unit, name, "periodization", levels))[0].ravel()
+            for unit in np.eye(np.prod(shape)).reshape(-1, *shape)
+        ]
+    return np.array(columns).T
+
+
+def grouped(matrix, mode):
+    """(coil, row, column, unknown) to (group, row of the group, unknown)."""
+    coils, rows, columns, size = matrix.shape
+    if mode == "lines":
+        return matrix.transpose(2, 0, 1, 3).reshape(columns, -1, size)
+    return matrix.transpose(1, 2, 0, 3).reshape(rows * columns, coils, size)
+
+
+def oracle_rows(maps, support, mode):
+    return grouped(encoding_matrix(maps) @ wavelet_matrix(maps.shape[1:]).T[:, support], mode)
+
+
+def fisher(rows, weights):
+    flat = (rows * np.sqrt(np.asarray(weights, float))[:, None, None]).reshape(-1, rows.shape[-1])
+    return flat.conj().T @ flat
+
+
+def trace(matrix):
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    return np.sum(1 / eigenvalues) if eigenvalues[0] > 1e-11 * eigenvalues[-1] else np.inf
+
+
+def value(members, weights, rule="mean", cost=trace):
+    values = [cost(fisher(rows, weights)) for rows in members]
+    return np.mean(values) if rule == "mean" else np.max(values)
+
+
+def greedy_order(objective, active, steps, adding=False, frozen=()):
+    """The groups that literal greedy selection flips, in order: every choice is tried afresh."""
+    active, order = np.array(active, bool), []
+    for _ in range(steps):
+        options = [group for group in np.flatnonzero(active != adding) if group not in frozen]
+        flipped = [active ^ (np.arange(len(active)) == group) for group in options]
+        best = int(np.argmin([objective(mask) for mask in flipped]))
+        active = flipped[best]
+        order.append(int(options[best]))
+    return order

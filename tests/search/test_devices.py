@@ -1,0 +1,90 @@
+"""There is no accelerator in CI, so these check lowering and sharding, not execution there."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from problems import oracle_problem
+
+from oedipus_jax import bounds, search
+from oedipus_jax.bounds._bayes import probe_variance_map
+from oedipus_jax.data import demo_scan
+from oedipus_jax.operators import cartesian_encoding, noncartesian_encoding, radial_trajectory
+from oedipus_jax.recon import reconstruct
+from oedipus_jax.studies._oracle_search import true_bound
+
+
+def kernels():
+    points, lines = (oracle_problem(mode, [(3, 20), (2, 14)])[0] for mode in ("points", "lines"))
+    scan, key = demo_scan((8, 16), coils=2), jax.random.key(0)
+    encoding = cartesian_encoding(scan.maps)
+    bayes = bounds.bayes_bound(
+        encoding, bounds.estimate_prior(scan.image), points.candidates, noise_std=0.1
+    )
+    spokes = noncartesian_encoding(radial_trajectory(16, 8), scan.maps)
+    radial = bounds.oracle_bound(spokes, np.arange(9), lines.candidates)
+    mask = np.ones(128, bool)
+    return {
+        "carried points": (search.select, search.CarriedTracker(points, 2), 40),
+        "carried lines": (search.select, search.CarriedTracker(lines), 8),
+        "slabs": (search.select, search.LazyTracker(bounds.slabs(lines, 2), 3), 8),
+        "spokes": (lambda b: search.select(search.LazyTracker(bounds.store_rows(b), 3), 8), radial),
+        "tiles": (search.select, search.LocalTracker(bounds.local_blocks(bayes, 8)), 40),
+        "relaxed": (search.relax, points, 40),
+        "true bound": (true_bound, points, mask),
+        "probes": (lambda *a: (bounds.probe_trace(*a), probe_variance_map(*a)), bayes, mask, key),
+        "wavelet": (reconstruct, encoding, scan.kspace, mask.reshape(8, 16)),
+        "tv": (
+            lambda *a: reconstruct(*a, penalty="tv"),
+            encoding,
+            scan.kspace,
+            mask.reshape(8, 16),
+        ),
+    }
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_every_kernel_lowers_in_single_precision_without_callbacks(platform):
+    with jax.enable_x64(False):
+        for name, (function, *arguments) in kernels().items():
+            leaves, layout = jax.tree.flatten(arguments)
+
+            def flat(*leaves, function=function, layout=layout):
+                return jax.tree.leaves(function(*jax.tree.unflatten(layout, leaves)))
+
+            text = jax.export.export(jax.jit(flat), platforms=[platform])(*leaves).mlir_module()
+            assert not re.search(r"custom_call @\w*callback|is_host_transfer", text), name
+            assert "xf64>" not in text and "complex<f64>" not in text, name
+            products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+            assert all("HIGHEST" in line for line in products), name
+
+
+SHARDED = """
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+from problems import oracle_problem
+from oedipus_jax.bounds import shard_members
+from oedipus_jax.search import CarriedTracker, select
+
+bound, _ = oracle_problem("points", [(2, 12), (1, 9), (2, 10), (2, 8)], rule="worst")
+alone, spread = (jax.jit(select)(CarriedTracker(b), 50) for b in (bound, shard_members(bound)))
+assert np.array_equal(alone.track.active, spread.track.active)
+covariance = spread.track.carried[0]
+assert [shard.data.shape[0] for shard in covariance.addressable_shards] == [1, 1, 1, 1]
+"""
+
+
+def test_members_shard_over_devices_and_give_the_same_mask():
+    environment = os.environ | {
+        "JAX_NUM_CPU_DEVICES": "4",
+        "PYTHONPATH": str(Path(__file__).parents[1]),
+    }
+    run = subprocess.run(
+        [sys.executable, "-c", SHARDED], env=environment, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr

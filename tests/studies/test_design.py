@@ -1,0 +1,211 @@
+import json
+
+import dense
+import numpy as np
+import pytest
+from problems import SHAPE
+
+from oedipus_jax import InputError, Scan, SingularBoundError, criterion_value, design
+from oedipus_jax.data import demo_scan
+from oedipus_jax.studies import _driver
+from oedipus_jax.studies._settings import make_settings
+
+SCAN = demo_scan((16, 16), coils=2)
+ORACLE = {"criterion": "oracle", "sparsity": 0.15}
+
+
+def dense_trace(scan, mask, mode="points"):
+    magnitudes = np.abs(dense.wavelet_matrix(scan.shape) @ scan.image.ravel())
+    support = np.argsort(-magnitudes)[: round(0.15 * scan.image.size)]
+    return dense.value(
+        [dense.oracle_rows(scan.maps, support, mode)], mask[0] if mode == "lines" else mask.ravel()
+    )
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return design(SCAN, [4, 2.5], method="sbs")
+
+
+def test_one_pass_gives_nested_masks_and_their_files(exact, tmp_path):
+    assert [pattern.count for pattern in exact.patterns] == [102, 64]
+    assert (exact.mask(2.5) >= exact.mask(4)).all()
+    exact.save(tmp_path)
+    record = json.loads((tmp_path / "design.json").read_text())
+    assert record["format_version"] == 1
+    assert [entry["mask"] for entry in record["designs"]] == ["mask_R2.5.npy", "mask_R4.npy"]
+    for entry in record["designs"]:
+        mask = np.load(tmp_path / entry["mask"])
+        assert mask.dtype == bool and mask.sum() == entry["count"]
+        assert entry["trace"] == pytest.approx(dense_trace(SCAN, mask))
+    with pytest.raises(InputError, match="already exists"):
+        exact.save(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("method", "slack"),
+    [("auto", 1.01), ("exchange", 1.03), ("forward", 1.1), ("relaxed-sbs", 1.1), ("relaxed", 1.6)],
+)
+def test_every_method_reports_the_true_trace(exact, method, slack):
+    pattern = design(SCAN, 4, method=method, **ORACLE).pattern(4)
+    assert pattern.mask.sum() == 64
+    assert pattern.trace == pytest.approx(dense_trace(SCAN, pattern.mask))
+    assert pattern.trace < slack * exact.pattern(4).trace
+    assert pattern.variance.sum() == pytest.approx(pattern.trace)
+    if method != "exchange":
+        assert 0.7 * exact.pattern(4).trace < pattern.lower_bound < exact.pattern(4).trace
+
+
+def test_exchange_rescues_a_singular_start_of_another_count(exact):
+    start = np.arange(256).reshape(16, 16) < 12
+    pattern = design(SCAN, 4, start=start, **ORACLE).pattern(4)
+    assert pattern.count == 64 and pattern.trace < 1.05 * exact.pattern(4).trace
+
+
+def test_lines_keep_the_centre_and_avoid_what_was_never_acquired():
+    acquired = np.broadcast_to(np.abs(np.arange(16) - 7.5) < 6, (16, 16))
+    scan = Scan(SCAN.image, SCAN.maps, acquired=acquired)
+    pattern = design(scan, 2, mode="lines", calib=2, exclude=np.arange(16) == 5, **ORACLE).pattern(
+        2
+    )
+    assert pattern.count == 5 and pattern.mask.sum() == 5 * 16
+    assert pattern.mask[:, 7:9].all() and not pattern.mask[:, [0, 1, 5, 14, 15]].any()
+    assert pattern.trace == pytest.approx(dense_trace(SCAN, pattern.mask, "lines"))
+
+
+def test_single_precision_stays_within_a_percent():
+    single, double = (design(SCAN, 4, precision=p, **ORACLE).mask(4) for p in ("single", "double"))
+    assert dense_trace(SCAN, single) == pytest.approx(dense_trace(SCAN, double), rel=0.01)
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "sbs"}, ORACLE])
+def test_masks_do_not_depend_on_scale(settings):
+    scaled = Scan(SCAN.image * 1e-8, SCAN.maps * 2.0**10, SCAN.kspace * 1e-8 * 2.0**10)
+    plain = Scan(SCAN.image, SCAN.maps, SCAN.kspace)
+    np.testing.assert_array_equal(
+        design(scaled, 4, **settings).mask(4), design(plain, 4, **settings).mask(4)
+    )
+
+
+def test_a_singular_bound_keeps_the_masks_found():
+    with pytest.raises(
+        SingularBoundError, match=r"highest R reached is 13\.5.*--sparsity"
+    ) as caught:
+        design(SCAN, [4, 20], method="sbs")
+    assert [pattern.acceleration for pattern in caught.value.design.patterns] == [4]
+    with pytest.raises(SingularBoundError, match="larger than the 24 measurements") as caught:
+        design(SCAN, 20, **ORACLE)
+    assert caught.value.design is None
+
+
+def test_automatic_sparsity_follows_the_budget():
+    patterns = design(SCAN, [4, 20], sparsity="auto", method="sbs").patterns
+    assert patterns[0].support_sizes[0] > patterns[1].support_sizes[0]
+    assert np.isfinite(patterns[1].trace)
+
+
+def test_zero_maps_give_a_finite_design_and_a_note():
+    scan = Scan(SCAN.image, SCAN.maps * (np.arange(16) < 6))
+    result = design(scan, 2, method="sbs")
+    assert result.pattern(2).trace < 1e5 and "dropped" in result.notes[0]
+
+
+@pytest.mark.parametrize("method", ["auto", "sbs", "forward", "exchange"])
+def test_the_bayesian_bound_shares_the_searches(method):
+    pattern = design(SCAN, 4, criterion="bayes", method=method).pattern(4)
+    assert pattern.mask.sum() == 64
+    assert pattern.trace == pytest.approx(criterion_value(SCAN, pattern.mask))
+    assert pattern.trace < 0.7 * criterion_value(SCAN, np.arange(256).reshape(16, 16) % 4 == 0)
+
+
+@pytest.mark.parametrize("rule", ["mean", "worst"])
+def test_bayesian_ensembles_of_different_coil_counts(rule):
+    scans = [SCAN, demo_scan((16, 16), coils=1, seed=1)]
+    pattern = design(scans, 4, mode="lines", calib=2, ensemble=rule, tempering=1.0).pattern(4)
+    assert pattern.mask.sum() == 64 and pattern.mask[:, 7:9].all()
+    assert pattern.trace < criterion_value(
+        scans, np.isin(np.arange(16), [0, 7, 8, 12]), mode="lines", ensemble=rule
+    )
+
+
+def test_the_centre_alone_and_full_sampling():
+    result = design(SCAN, [1, 4], calib=8)
+    assert result.mask(1).all()
+    assert result.mask(4)[4:12, 4:12].all() and result.mask(4).sum() == 64
+
+
+@pytest.mark.parametrize("settings", [{"method": "sbs"}, ORACLE, {}])
+def test_an_interrupted_design_resumes_to_the_same_mask(settings, tmp_path, monkeypatch):
+    expected, checkpoint = design(SCAN, 4, **settings).mask(4), tmp_path / "checkpoint.npz"
+    advance, calls, interrupts = _driver._advance, [], 0
+
+    def interrupted(tracker, state, count, steps):
+        calls.append(count)
+        if len(calls) % 4 == 0:
+            raise KeyboardInterrupt
+        return advance(tracker, state, count, 3)
+
+    monkeypatch.setattr(_driver, "_advance", interrupted)
+    for interrupts in range(100):  # noqa: B007
+        try:
+            result = design(SCAN, 4, checkpoint=checkpoint, **settings)
+            break
+        except KeyboardInterrupt:
+            assert checkpoint.exists()
+    assert 0 < interrupts < 99 and not checkpoint.exists()
+    np.testing.assert_array_equal(result.mask(4), expected)
+
+
+def test_a_kill_leaves_a_checkpoint_that_another_design_ignores(exact, tmp_path, monkeypatch):
+    checkpoint, advance = tmp_path / "checkpoint.npz", _driver._advance
+
+    def killed(tracker, state, count, steps):
+        if state.count < 200:
+            raise SystemExit  # Unlike an interrupt, this gives the driver no chance to save.
+        return advance(tracker, state, count, 3)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(_driver, "SAVE_EVERY_SECONDS", 0)
+        patch.setattr(_driver, "_advance", killed)
+        design(demo_scan((16, 16), coils=2, seed=3), [4, 2.5], method="sbs", checkpoint=checkpoint)
+    assert checkpoint.exists()
+    result = design(SCAN, [4, 2.5], method="sbs", checkpoint=checkpoint)
+    np.testing.assert_array_equal(result.mask(4), exact.mask(4))
+
+
+@pytest.mark.parametrize(
+    ("scans", "changes", "cause"),
+    [
+        (SCAN, {"memory_gb": 0.1}, r"needs about .* GB.*--matrix"),
+        (SCAN, {"calib": 9}, "exceeds the budget"),
+        (SCAN, {"sparsty": 0.1}, "Did you mean 'sparsity'"),
+        (SCAN, {"criterion": "bayes", "optimality": "d"}, "does not support optimality d"),
+        (SCAN, {"transform": "bior2.2"}, "not an orthogonal wavelet"),
+        (SCAN, {"roi": np.ones(SHAPE)}, "region of interest"),
+        ([SCAN, demo_scan(SHAPE)], {}, "one size"),
+        ([], {}, "no exemplar"),
+    ],
+)
+def test_faults_are_named_before_any_work(scans, changes, cause):
+    with pytest.raises(InputError, match=cause):
+        design(scans, 4, **changes)
+
+
+def test_settings_that_need_the_oracle_select_it():
+    assert make_settings().bound_kind == "bayes"
+    for changes in ({"method": "sbs"}, {"sparsity": 0.1}, {"trajectory": "radial:8"}):
+        assert make_settings(**changes).bound_kind == "oracle"
+
+
+@pytest.mark.parametrize("mode", ["points", "lines"])
+def test_exact_selection_matches_the_independent_reference(shared_data, mode):
+    reference = json.loads((shared_data / "problems/reference.json").read_text())["small"][mode]
+    result = design(
+        shared_data / "problems/small.npz", list(map(float, reference)), mode=mode, method="sbs"
+    )
+    for rate, expected in reference.items():
+        pattern = result.pattern(float(rate))
+        assert (pattern.count, pattern.trace) == (
+            expected["count"],
+            pytest.approx(expected["trace"], rel=1e-5),
+        )
