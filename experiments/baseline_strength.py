@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable
 
 import numpy as np
-from _recon_shared import bart, has_bart, output_folder, problem, report
+from _shared import bart, has_bart, output_folder, problem, report
 
 from oedipus_jax.bounds import make_candidates
 from oedipus_jax.data import Scan

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from _recon_shared import output_folder, problem, report
+from _shared import output_folder, problem, report
 from jax import Array
 
 from oedipus_jax.bounds import make_candidates

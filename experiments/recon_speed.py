@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from _recon_shared import bart, has_bart, output_folder, report
+from _shared import bart, has_bart, output_folder, report
 
 from oedipus_jax.bounds import make_candidates
 from oedipus_jax.data import demo_scan

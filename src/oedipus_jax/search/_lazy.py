@@ -75,7 +75,7 @@ class LazyTracker:
             return tried + 1, changes.at[:, order[tried]].set(flipped - values)
 
         untried = jnp.full((len(values), len(allowed)), jnp.inf, values.dtype)
-        tried, changes = jax.lax.while_loop(unfinished, try_next, (0, untried))
+        tried, changes = jax.lax.while_loop(unfinished, try_next, (jnp.int32(0), untried))
         costs = costs_of(changes)
         group = cheapest(costs)
         taken = jnp.isfinite(costs[group])

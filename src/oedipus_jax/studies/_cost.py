@@ -91,7 +91,7 @@ def _oracle_cost(plan: Plan, counts: Sequence[int], settings: Settings) -> Cost:
             seconds = start + (groups - min(counts)) * flip
         else:
             seconds = sum(2 * slopes + start + 0.75 * min(count, size) * flip for count in counts)
-        held = size**2 * 5 + groups * width**2 * 9
+        held = 5.0 * size**2 + groups * width**2 * 9
     else:
         each = plan.lazy_flips * (plan.shortlist + 3) * plan.evaluation_flops / _FLOPS
         seconds = len(counts) * (each + (0 if plan.slab_count > 1 else 4 * slopes))

@@ -28,73 +28,95 @@ class Settings(BaseModel):
     )
 
     mode: Literal["points", "lines"] = Field(
-        "points", description="Choose ky-kz points (3D scans) or phase-encoding lines (2D scans)."
+        default="points",
+        description="Choose ky-kz points (3D scans) or phase-encoding lines (2D scans).",
     )
     method: Literal["auto", "sbs", "forward", "exchange", "relaxed", "relaxed-sbs"] = Field(
-        "auto", description="The search. sbs is the paper's exact backward selection."
+        default="auto", description="The search. sbs is the paper's exact backward selection."
     )
     criterion: Literal["auto", "oracle", "bayes"] = Field(
-        "auto", description="The bound. auto is bayes, unless another setting needs the oracle."
+        default="auto",
+        description="The bound. auto is bayes, unless another setting needs the oracle.",
     )
     optimality: Literal["a", "d"] = Field(
-        "a", description="Minimise the bound's trace (a) or its log-determinant (d)."
+        default="a", description="Minimise the bound's trace (a) or its log-determinant (d)."
     )
     sparsity: Fraction | Literal["auto"] | None = Field(
-        None,
+        default=None,
         description="The oracle's support as a fraction of the pixels (by default the paper's "
         "0.15), or auto to choose it from the budget.",
     )
-    support_size: int | None = Field(None, ge=1, description="The support as a count instead.")
+    support_size: int | None = Field(
+        default=None, ge=1, description="The support as a count instead."
+    )
     support_error: float | None = Field(
-        None, gt=0, lt=1, description="Or the smallest support with this approximation error."
+        default=None,
+        gt=0,
+        lt=1,
+        description="Or the smallest support with this approximation error.",
     )
     transform: str = Field(
-        "db4",
+        default="db4",
         description="The oracle's transform: an orthogonal wavelet, identity or undecimated-haar.",
     )
-    levels: int = Field(3, ge=1, le=16, description="Levels of the transform.")
+    levels: int = Field(default=3, ge=1, le=16, description="Levels of the transform.")
     noise_std: float | None = Field(
-        None, gt=0, description="Noise per k-space sample, for bayes. By default from the data."
+        default=None,
+        gt=0,
+        description="Noise per k-space sample, for bayes. By default from the data.",
     )
     tempering: Fraction | None = Field(
-        None,
+        default=None,
         description="Power applied to the Bayesian prior's spectrum; lower spreads samples wider. "
         "By default chosen by reconstructing the exemplars.",
     )
     ensemble: Literal["mean", "worst"] = Field(
-        "mean", description="Minimise the exemplars' average bound, or their worst."
+        default="mean", description="Minimise the exemplars' average bound, or their worst."
     )
     cross_maps: bool = Field(
-        False, description="Pair every exemplar with every scan's coil maps, not only its own."
+        default=False,
+        description="Pair every exemplar with every scan's coil maps, not only its own.",
     )
-    single_channel: bool = Field(False, description="Design as if there were one uniform coil.")
-    calib: int = Field(0, ge=0, description="Always keep this many central lines, or N x N points.")
-    exclude: Source | None = Field(None, description="A mask of samples never to choose.")
-    elliptical: bool = Field(False, description="Never choose the corners of k-space.")
-    period: Size | None = Field(None, description="Repeat the pattern every ROWSxCOLUMNS samples.")
-    roi: Source | None = Field(None, description="An image of weights: whose error counts.")
-    start: Source | None = Field(None, description="A mask for exchange or forward to start from.")
-    grid: Size | None = Field(None, description="A k-space grid finer than the image's.")
-    voxel: Literal["dirac", "rect"] = Field("dirac", description="The voxel's shape.")
-    field_map: Source | None = Field(None, description="A B0 map in Hz, on the image's grid.")
+    single_channel: bool = Field(
+        default=False, description="Design as if there were one uniform coil."
+    )
+    calib: int = Field(
+        default=0, ge=0, description="Always keep this many central lines, or N x N points."
+    )
+    exclude: Source | None = Field(default=None, description="A mask of samples never to choose.")
+    elliptical: bool = Field(default=False, description="Never choose the corners of k-space.")
+    period: Size | None = Field(
+        default=None, description="Repeat the pattern every ROWSxCOLUMNS samples."
+    )
+    roi: Source | None = Field(default=None, description="An image of weights: whose error counts.")
+    start: Source | None = Field(
+        default=None, description="A mask for exchange or forward to start from."
+    )
+    grid: Size | None = Field(default=None, description="A k-space grid finer than the image's.")
+    voxel: Literal["dirac", "rect"] = Field(default="dirac", description="The voxel's shape.")
+    field_map: Source | None = Field(
+        default=None, description="A B0 map in Hz, on the image's grid."
+    )
     readout_time: float | None = Field(
-        None, gt=0, description="The length of one readout in seconds, for the B0 map."
+        default=None, gt=0, description="The length of one readout in seconds, for the B0 map."
     )
     trajectory: Annotated[str | Path | np.ndarray, BeforeValidator(_array_or_path)] | None = Field(
-        None,
+        default=None,
         description="Choose among non-Cartesian shots: radial:SPOKES, spiral:ARMS, or a "
         "trajectory file.",
     )
     refine: int = Field(
-        0, ge=0, description="Gradient steps against the exemplars' reconstruction error."
+        default=0, ge=0, description="Gradient steps against the exemplars' reconstruction error."
     )
     precision: Literal["mixed", "double", "single"] = Field(
-        "mixed",
+        default="mixed",
         description="mixed searches in single precision where that is safe, and reports in double.",
     )
-    seed: int = Field(0, ge=0, lt=2**31, description="Seeds baselines and simulated noise.")
+    seed: int = Field(default=0, ge=0, lt=2**31, description="Seeds baselines and simulated noise.")
     memory_gb: float | None = Field(
-        None, gt=0, description="Refuse work that needs more memory. By default what is free."
+        default=None,
+        gt=0,
+        description="Refuse work that needs more memory. By default what is free.",
     )
 
     @model_validator(mode="after")

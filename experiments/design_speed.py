@@ -1,0 +1,128 @@
+"""Time, memory and trace of whole `oedipus design` commands, compilation included.
+
+Each runs alone in a fresh process with the compilation cache off. "Literal" is the paper's
+selection as written, 8·L·c·S² flops a step, at the rate of NumPy's complex128 product measured
+just before. Without OEDIPUS_DATA the problems are generated at the same sizes. Finished cases
+are kept in --out, so a rerun resumes.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from _shared import problem, report
+
+from oedipus_jax import Scan, criterion_value
+from oedipus_jax.bounds import make_candidates
+from oedipus_jax.data import demo_scan, save_scan
+from oedipus_jax.search.baselines import uniform
+
+SIZES = {
+    "points-mid": ((96, 80), 4),
+    "lines-mid": ((128, 56), 4),
+    "points-paper": ((160, 128), 5),
+    "points-paper-single": ((160, 128), 1),
+    "lines-paper": ((256, 160), 12),
+    "points-256": ((256, 256), 8),
+    "radial": ((128, 128), 4),
+}
+ORACLE = "--criterion oracle --sparsity 0.15"
+CASES = {
+    "mid-sbs": ("points-mid", f"-R 4 -R 6 -R 8 --method sbs {ORACLE}"),
+    "mid-auto": ("points-mid", f"-R 8 {ORACLE}"),
+    "mid-8-exemplars": ("points-mid", f"-R 8 {ORACLE}"),
+    "paper-sbs": ("points-paper", f"-R 2 -R 4 -R 8 --method sbs {ORACLE}"),
+    **{f"paper-auto-{r}": ("points-paper", f"-R {r} {ORACLE}") for r in (2, 4, 8)},
+    "single-auto": ("points-paper-single", f"-R 3 {ORACLE}"),
+    **{f"lines-mid-{r}": ("lines-mid", f"-R {r} --mode lines {ORACLE}") for r in (2, 3, 4)},
+    "lines-paper": ("lines-paper", f"-R 4 --mode lines {ORACLE}"),
+    "bayes-points": ("points-paper", "-R 4 -R 6 -R 8"),
+    "bayes-lines": ("lines-paper", "-R 4 --mode lines"),
+    "bayes-256": ("points-256", "-R 8"),
+    "oracle-256": ("points-256", "-R 8 --criterion oracle --sparsity 0.05"),
+    "radial": ("radial", f"-R 4 --trajectory radial:256 {ORACLE}"),
+}
+
+
+def matmul_rate() -> float:
+    matrix, seconds = np.random.default_rng(0).normal(size=(2048, 2048)) * (1 + 1j), []
+    for _ in range(3):
+        began = time.perf_counter()
+        matrix @ matrix
+        seconds.append(time.perf_counter() - began)
+    return 8 * 2048**3 / min(seconds)
+
+
+def reference_trace(name: str, mode: str, rate: float) -> float | None:
+    path = Path(os.environ.get("OEDIPUS_DATA", "")) / "problems" / "reference.json"
+    traces = json.loads(path.read_text()).get(name, {}).get(mode, {}) if path.is_file() else {}
+    return traces.get(f"{rate:g}", {}).get("trace")
+
+
+def run_case(case: str, folder: Path) -> list[dict[str, Any]]:
+    name, flags = CASES[case]
+    scan, copies = problem(name, *SIZES[name]), 8 if case == "mid-8-exemplars" else 1
+    # Further exemplars are the demo's head in other poses, under the same maps.
+    others = [Scan(demo_scan(scan.shape, 1, seed).image, scan.maps) for seed in range(1, copies)]
+    inputs = [folder / f"scan{index}.npz" for index in range(copies)]
+    for path, exemplar in zip(inputs, [scan, *others], strict=True):
+        save_scan(path, exemplar, overwrite=True)
+    command = [sys.executable, "-m", "oedipus_jax", "design", *map(str, inputs), *flags.split()]
+    rate, began = matmul_rate(), time.perf_counter()
+    with (folder / "log.txt").open("w") as log:
+        process = subprocess.Popen(
+            [*command, "--out", str(folder), "--overwrite"],
+            env=os.environ | {"OEDIPUS_CACHE": "off"},
+            stdout=log,
+            stderr=log,
+        )
+        _, process.returncode, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - began
+    if process.returncode:
+        sys.exit(f"{case} failed; see {folder / 'log.txt'}")
+    mode, rows = "lines" if "--mode lines" in flags else "points", []
+    for entry in json.loads((folder / "design.json").read_text())["designs"]:
+        row = {"case": case, "R": entry["acceleration"], "seconds": round(seconds)}
+        row |= {"CPU seconds": round(usage.ru_utime + usage.ru_stime), "GB": usage.ru_maxrss / 1e6}
+        row |= {"GFLOP/s": round(rate / 1e9), "trace": entry["trace"]}
+        if ORACLE in flags and copies == 1 and name != "radial":
+            pixels, size = scan.image.size, round(0.15 * scan.image.size)
+            steps = scan.shape[1] if mode == "lines" else pixels
+            literal = 8 * pixels * scan.coils * size**2 * (steps - entry["count"]) / rate
+            row["x literal"] = round(literal / seconds)
+            if exact := reference_trace(name, mode, entry["acceleration"]):
+                row["/ exact"] = entry["trace"] / exact
+        if case == "lines-paper":
+            lines = make_candidates(scan.shape, "lines")
+            even = lines.to_mask(uniform(lines, entry["count"]))
+            row["/ equispaced"] = entry["trace"] / criterion_value(
+                scan, even, mode="lines", criterion="oracle"
+            )
+        if entry["lower_bound"]:
+            row["/ certificate"] = entry["trace"] / entry["lower_bound"]
+        rows.append(row)
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    options = parser.parse_args()
+    rows = []
+    for case in options.cases:
+        saved = options.out / case / "rows.json"
+        if not saved.exists():
+            saved.write_text(json.dumps(run_case(case, saved.parent)))
+        rows += json.loads(saved.read_text())
+    report(options.out / "design_speed.json", rows)
+
+
+if __name__ == "__main__":
+    main()
