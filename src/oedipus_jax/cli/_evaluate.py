@@ -113,7 +113,8 @@ def evaluate(
         training=open_scans(train, options) if train else None,
         baselines=baselines or None,
         progress=True,
-        **changes | ({"penalties": penalties} if penalties else {}),
+        penalties=penalties or ("wavelet", "tv"),
+        **changes,
     )
     paths = evaluation.save(out, overwrite=overwrite)
     say(*str(evaluation).splitlines())

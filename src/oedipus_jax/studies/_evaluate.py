@@ -23,7 +23,7 @@ from oedipus_jax.studies._inputs import Input, open_scans
 from oedipus_jax.studies._origin import PHYSICS, GivenMask, Masks, given_masks, inherited_settings
 from oedipus_jax.studies._plots import Gallery, Panel
 from oedipus_jax.studies._scores import Score
-from oedipus_jax.studies._settings import Settings, array_digest
+from oedipus_jax.studies._settings import Settings, array_digest, make_settings
 
 COMPARISON_SETTINGS = ("mode", *CONSTRAINTS, *PHYSICS, "seed")
 """The settings that matter to an evaluation."""
@@ -123,7 +123,7 @@ def _overrides(settings: Settings | None, changes: dict[str, Any]) -> dict[str, 
         raise InputError(
             f"Evaluation has no use for {unused[0]!r}. It takes {', '.join(COMPARISON_SETTINGS)}."
         )
-    recorded, defaults = (settings or Settings()).record(), Settings().record()
+    recorded, defaults = (settings or make_settings()).record(), make_settings().record()
     differing = [name for name in COMPARISON_SETTINGS if recorded[name] != defaults[name]]
     return {name: getattr(settings, name) for name in differing} | changes
 

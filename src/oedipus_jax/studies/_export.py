@@ -30,7 +30,7 @@ def export_designed(
             raise InputError(f"{mask.name} selects non-Cartesian shots. Leave out --{flag}.")
         shots, shape = _chosen_shots(mask, matrix)
         return export_trajectory(shots, out, shape, overwrite)
-    known = {"mode": designed.get("mode")}
+    known: dict[str, Any] = {"mode": designed.get("mode")}
     if out.suffix.lower() == ".seq" and designed.get("calib"):
         known["calib"] = designed["calib"]
     return export_mask(read_mask(source, matrix), out, overwrite=overwrite, **known | dict(options))

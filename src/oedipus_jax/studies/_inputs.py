@@ -26,7 +26,7 @@ def open_inputs(
     is set already.
     """
     scans = open_scans(paths, load_options, allow_undersampled=allow_undersampled)
-    settings = settings or Settings()
+    settings = settings or make_settings()
     shots = next((scan.trajectory for scan in scans if isinstance(scan, GriddedScan)), None)
     if shots is not None and settings.trajectory is None:
         settings = make_settings(settings, trajectory=shots)

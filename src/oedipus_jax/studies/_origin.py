@@ -122,7 +122,7 @@ def inherited_settings(
     """
     origins = [mask.origin for mask in masks if mask.origin is not None]
     shots = next((scan.trajectory for scan in scans if isinstance(scan, GriddedScan)), None)
-    values = {"trajectory": shots} | dict(changes)
+    values: dict[str, Any] = {"trajectory": shots} | dict(changes)
     for name in names:
         if name in changes or not origins:
             continue

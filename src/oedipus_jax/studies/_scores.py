@@ -1,7 +1,7 @@
 """The measurements of an evaluation, and what they come to in words."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import TypeVar
 
@@ -126,5 +126,5 @@ def _kind_of_scans(rows: Sequence[Score]) -> str:
 
 
 def _mean(rows: Sequence[Score]) -> Score:
-    means = {name: fmean(getattr(s, name) for s in rows) for name in ("nrmse", "psnr", "ssim")}
-    return Score(**vars(rows[0]) | means)
+    nrmse, psnr, ssim = map(fmean, zip(*((s.nrmse, s.psnr, s.ssim) for s in rows), strict=True))
+    return replace(rows[0], nrmse=nrmse, psnr=psnr, ssim=ssim)
