@@ -30,8 +30,6 @@ accelerations: [4]
 settings: {criterion: oracle, sparsity: 0.15}
 designs:
   one: {}
-  two-mean: {train: [person1, person2], ensemble: mean}
-  two-worst: {train: [person1, person2], ensemble: worst}
   three-mean: {train: [person1, person2, person3], ensemble: mean}
   three-worst: {train: [person1, person2, person3], ensemble: worst}
 baselines: [poisson, variable-density]

@@ -20,7 +20,7 @@ settings: {criterion: oracle, sparsity: 0.15}
 designs:
   oedipus: {}
 sweep:
-  method: [sbs, forward, exchange, relaxed, auto]
+  method: [sbs, forward, relaxed, auto]
 baselines: [poisson, variable-density]
 reconstructions:
   wavelet: {penalty: wavelet, lam_factor: tuned}

@@ -20,7 +20,7 @@ settings: {criterion: oracle}
 designs:
   oedipus: {}
 sweep:
-  sparsity: [0.05, 0.1, 0.15, 0.25]
+  sparsity: [0.05, 0.15, 0.25]
 baselines: [poisson, variable-density]
 reconstructions:
   wavelet: {penalty: wavelet, lam_factor: tuned}

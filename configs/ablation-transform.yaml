@@ -19,9 +19,7 @@ accelerations: [4]
 settings: {criterion: oracle, sparsity: 0.15}
 designs:
   haar-3: {transform: haar, levels: 3}
-  db2-3: {transform: db2, levels: 3}
   db4-1: {transform: db4, levels: 1}
-  db4-2: {transform: db4, levels: 2}
   db4-3: {transform: db4, levels: 3}
   sym8-3: {transform: sym8, levels: 3}
 baselines: [poisson, variable-density]

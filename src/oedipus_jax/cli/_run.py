@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from oedipus_jax._errors import InputError
+from oedipus_jax.cli._print import say, warn
 
 _MOST_PROBLEMS = 10
 
@@ -36,19 +37,17 @@ def run(
     if dry_run:
         jobs = list_jobs(study, out)
         for label, kept in jobs:
-            typer.echo(f"{'kept' if kept else 'new':<5}{label}")
-        typer.echo(f"{len(jobs)} jobs, {sum(not kept for _, kept in jobs)} of them new.")
+            say(f"{'kept' if kept else 'new':<5}{label}")
+        say(f"{len(jobs)} jobs, {sum(not kept for _, kept in jobs)} of them new.")
         return
     if out is None:
         raise InputError("No folder was given for the results. Add --out DIR, or --dry-run.")
     result = run_study(study, out, scheduler=scheduler, progress=True)
-    typer.echo(f"Ran {result.computed} jobs and reused {result.reused}.")
-    typer.echo(
-        f"Wrote {len(result.rows)} rows to {out / 'results.csv'}, and {out / 'report.html'}."
-    )
+    say(f"Ran {result.computed} jobs and reused {result.reused}.")
+    say(f"Wrote {len(result.rows)} rows to {out / 'results.csv'}, and {out / 'report.html'}.")
     for problem in result.problems[:_MOST_PROBLEMS]:
-        typer.echo(f"Failed: {problem}", err=True)
+        warn(f"Failed: {problem}")
     if len(result.problems) > _MOST_PROBLEMS:
-        typer.echo(f"The report lists all {len(result.problems)} failures.", err=True)
+        warn(f"The report lists all {len(result.problems)} failures.")
     if result.problems:
         raise typer.Exit(1)

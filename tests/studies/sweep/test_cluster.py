@@ -78,7 +78,8 @@ def test_results_match_those_in_process_though_a_worker_is_killed(
     assert len(cluster.scheduler.workers) == 1
     assert (result.problems, result.computed) == ((), expected.computed)
     for row, other in zip(result.rows, expected.rows, strict=True):
-        assert row["metric"] == "seconds" or row == pytest.approx(other, rel=1e-6)
+        assert row | {"value": None} == other | {"value": None}
+        assert row["metric"] == "seconds" or row["value"] == pytest.approx(other["value"], rel=1e-6)
         np.testing.assert_array_equal(np.load(out / row["mask"]), np.load(folder / row["mask"]))
     assert run_study(tiny, out).computed == 0
 

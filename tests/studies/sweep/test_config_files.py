@@ -36,6 +36,7 @@ def configs(study):
         lambda text: text.replace("0.15", "15e-2"),
         lambda text: text.replace("[16, 16]", "[016, 16.0]"),
         lambda text: text.replace("[head]", "head"),
+        lambda text: text.replace("0.15", '"0.15"').replace("version: 1", 'version: "1"'),
         lambda text: text.replace("{demo: 0}", "&a {demo: 0}").replace(
             "{demo: 1", "{<<: *a, demo: 1"
         ),
@@ -72,6 +73,7 @@ def test_a_config_means_the_same_however_it_is_saved(load, tiny_text, save):
         ("{method: sbs}", "{criterion: bayes}", "designs.mine: Criterion bayes does not support"),
         ("mine", "uniform", "A baseline has this name"),
         ("  criterion", "\tcriterion", "line 10: .* not tabs"),
+        ("matrix: ", "matrix:\xa0", "non-breaking spaces"),
         ("version: 1", "version: 2", "line 1: format_version: .* Upgrade"),
         ("0.15", "!!python/name:builtins.print ''", "tag .* is not supported"),
         ("[uniform]", "&a [*a]", "expand too far"),

@@ -6,21 +6,46 @@ import runpy
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
 
 from oedipus_jax.data import demo_scan
 from oedipus_jax.studies.sweep import load_study, run_study
+from oedipus_jax.studies.sweep._run import list_jobs
 
 ROOT = Path(__file__).parents[3]
 CONFIGS = sorted(path.stem for path in (ROOT / "configs").glob("*.yaml"))
 FOUR_COILS = [f"scans.person{number}.simulate.coils=4" for number in range(1, 6)]
+# At this size all the time goes to compiling. So most configs run with one search, and with only
+# some of their variants; the others are checked as a dry run checks them.
+SBS = "method=sbs"
 SHRINK = {
-    "paper-2d-t2": [*FOUR_COILS, "accelerations=[2, 3]"],
-    "paper-3d-t1": ["grid=[16, 24]", "scans.t1.load.coils=4", "accelerations=[4]"],
-    "radial": ["trajectory=radial:16", "accelerations=2"],
+    "ablation-criterion": [SBS, "designs={bayes: {criterion: bayes, tempering: 0.5}}"],
+    "ablation-ensemble": [SBS, *FOUR_COILS, "designs={two: {train: [person1, person2]}}"],
+    "ablation-method": ["sweep.method=[sbs]"],
+    "ablation-precision": [SBS, "sweep.precision=[double, mixed]"],
+    "ablation-sparsity": [SBS, "sweep.sparsity=[0.15]"],
+    "ablation-transform": [SBS, "designs={db4-3: {}}"],
+    "paper-2d-t2": [SBS, *FOUR_COILS, "accelerations=[2, 3]"],
+    "paper-3d-t1": [
+        SBS,
+        "grid=[16, 24]",
+        "scans.t1.load.coils=4",
+        "accelerations=4",
+        "channels=all",
+    ],
+    "radial": [SBS, "trajectory=radial:16", "accelerations=2"],
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_compilation():
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(scope="module")
@@ -52,8 +77,9 @@ def run(data, tmp_path_factory):
             with pytest.MonkeyPatch.context() as patch:
                 patch.setenv("OEDIPUS_DATA", data)
                 path = ROOT / "configs" / f"{name}.yaml"
-                load_study(path)
-                study = load_study(path, ["matrix=[16, 16]", *SHRINK.get(name, [])])
+                if name.startswith("ablation"):
+                    assert list_jobs(load_study(path, ["matrix=[16, 16]"]), None)
+                study = load_study(path, ["matrix=[16, 16]", *SHRINK.get(name, [SBS])])
             assert run_study(study, folder).problems == ()
             shutil.copy(folder / "results.csv", table)
         with table.open(encoding="utf-8", newline="") as stream:
@@ -79,7 +105,8 @@ def test_a_config_runs(run, name):
         pytest.importorskip("nufftax")
     _, rows = run(name)
     errors = [row for row in rows if row["metric"] == "nrmse"]
-    assert len(rows) >= 8 and {row["kind"] for row in errors} == {"design", "baseline"}
+    assert len(errors) >= 6 and {row["kind"] for row in errors} == {"design", "baseline"}
+    assert not name.startswith("paper") or {row["data"] for row in errors} == {"semi-synthetic"}
     assert "held-out" in {row["role"] for row in errors}
     for row in errors:
         assert (row["pattern"], row["status"]) == ("SCO", "singular") or 0 < float(row["value"]) < 2
@@ -99,5 +126,5 @@ def test_the_papers_tables_hold_the_means_of_the_results(run, tables):
 
 def test_an_ablations_table_has_each_variant_and_each_baseline_once(run, tables):
     lines = tables("--ablation", run("ablation-precision")[0]).splitlines()[2:]
-    variants = [f"oedipus, precision {name}" for name in ("double", "mixed", "single")]
+    variants = [f"oedipus, precision {name}" for name in ("double", "mixed")]
     assert [line.split(" | ")[1] for line in lines] == [*variants, "poisson", "variable-density"]

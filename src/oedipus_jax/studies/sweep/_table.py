@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from oedipus_jax.studies._result import mask_name
 from oedipus_jax._text import formula_safe
+from oedipus_jax.studies._compare import _own_samples
+from oedipus_jax.studies._physics import trajectory_of
+from oedipus_jax.studies._result import mask_name
 from oedipus_jax.studies.sweep._graph import Graph, Measurement, Sampling
 from oedipus_jax.studies.sweep._jobs import Outcome, digest
 
@@ -84,11 +86,6 @@ def _row(measurement: Measurement, outcomes: Outcomes) -> Row:
         status, note = "ok", "" if sampling.view is None else source.note
     if value is not None and math.isinf(value):
         note = "The reconstruction is exact."
-    slices = [subject] if subject else sampling.problem.training
-    kinds = [item.data for item in slices]
-    one_coil = measurement.view == "single" and any(item.scan.coils > 1 for item in slices)
-    if one_coil or result.values.get("simulated"):
-        kinds.append("semi-synthetic")
     return {f"sweep.{key}": text for key, text in sampling.point.values.items()} | {
         "pattern": sampling.name,
         "kind": "design" if sampling.view is None else "baseline",
@@ -97,7 +94,7 @@ def _row(measurement: Measurement, outcomes: Outcomes) -> Row:
         "channels": measurement.view,
         "scan": subject.scan.name if subject else "",
         "role": "held-out" if measurement.held_out else "training",
-        "data": max(kinds, key=_REALISM.index),
+        "data": _data_kind(measurement),
         "reconstruction": measurement.reconstruction,
         "lam_factor": result.values.get("lam_factor"),
         "metric": measurement.metric,
@@ -106,6 +103,20 @@ def _row(measurement: Measurement, outcomes: Outcomes) -> Row:
         "note": note,
         "mask": mask_path(sampling, outcomes),
     }
+
+
+def _data_kind(measurement: Measurement) -> str:
+    """The least real of all that went into a measurement."""
+    problem, subject = measurement.sampling.problem, measurement.subject
+    slices = [subject] if subject else problem.training
+    kinds: list[str] = [item.data for item in slices]
+    if measurement.view == "single" and any(item.scan.coils > 1 for item in slices):
+        kinds.append("semi-synthetic")
+    elif subject:
+        trajectory = trajectory_of(problem.settings, subject.scan.shape)
+        if _own_samples(subject.scan, problem.settings, trajectory) is None:
+            kinds.append("semi-synthetic")
+    return max(kinds, key=_REALISM.index)
 
 
 def samplings_of(measurements: Iterable[Measurement]) -> list[Sampling]:

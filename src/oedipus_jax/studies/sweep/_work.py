@@ -93,4 +93,4 @@ def reconstruction_job(
         raise InputError("The reconstruction is not finite. Choose another lam_factor.")
     metrics: dict[str, Any] = {"nrmse": recon.nrmse, "psnr": recon.psnr, "ssim": recon.ssim}
     values = {name: float(metric(image, measured.reference)) for name, metric in metrics.items()}
-    return Outcome(values | {"lam_factor": lam_factor, "simulated": measured.simulated})
+    return Outcome(values | {"lam_factor": lam_factor})

@@ -67,6 +67,8 @@ def parse_yaml(text: str, source: str) -> tuple[Any, dict[Place, int]]:
         reason = ", ".join(filter(None, (error.context, error.problem)))
         if "${" in "".join(text.splitlines()[line : line + 1]):
             reason += ". Inside braces or brackets, put a path with ${...} in quotes"
+        elif "\xa0" in text:
+            reason += ". The file has non-breaking spaces: replace them with plain ones"
         elif "'\\t'" in reason:
             reason += ". Use spaces, not tabs"
         raise InputError(f"{source}, line {line + 1}: {reason}.") from None
