@@ -4,6 +4,9 @@ from pathlib import Path
 import jax
 import pytest
 
+os.environ["OEDIPUS_CACHE"] = "off"  # Tests must leave the user's compilation cache alone.
+# Test problems are tiny, so compiling them costs far more than running them.
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

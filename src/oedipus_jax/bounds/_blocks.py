@@ -59,7 +59,7 @@ def splits_locally(bound: Bound) -> bool:
     )
 
 
-def local_blocks(bound: Bound, tile: int = 16) -> LocalBlocks:
+def local_blocks(bound: Bound, tile: int = 12) -> LocalBlocks:
     """Split a Bayesian bound with a prior from `estimate_prior`. Not for use under `jit`.
 
     Args:

@@ -1,5 +1,6 @@
 """The bound of an ensemble, as a function of the sampling weights."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import jax
@@ -97,19 +98,22 @@ class Bound:
         if isinstance(self.criterion, AOptimal) and model.roi is None:
             # The slope is -tr Q_l: half the transforms that differentiating through F takes.
             columns = hermitian_inverse(fisher).conj() * model.scale[:, None]
-
-            def energy(index: Array) -> Array:
-                return squared_modulus(model.measure(take_rows(columns, index)))
-
-            samples = sum_indices(energy, model.size, model.sample_count)
-            value = jnp.sum(jnp.diagonal(columns).real * model.scale)
-            return value, -self.candidates.group(samples).sum(0)
+            gains = group_energies(model, self.candidates, lambda index: take_rows(columns, index))
+            return jnp.sum(jnp.diagonal(columns).real * model.scale), -gains
         value, cotangent = jax.value_and_grad(self.criterion.value)(fisher, model)
         _, pull_back = jax.vjp(  # F is affine in the weights, so any weights will do.
             lambda weights: fisher_matrix(model, self.candidates, weights),
             jnp.zeros(len(self.candidates), model.scale.dtype),
         )
         return value, pull_back(cotangent)[0]
+
+
+def group_energies(model: Model, candidates: Candidates, vector: Callable[[Array], Array]) -> Array:
+    """(L,) Σ_s ‖B_l vector(s)‖², over s < S. `vector` must give zeros from S on."""
+    samples = sum_indices(
+        lambda index: squared_modulus(model.measure(vector(index))), model.size, model.sample_count
+    )
+    return candidates.group(samples).sum(0)
 
 
 def pixel_variances(fisher: Array, model: Model) -> Array:

@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from oedipus_jax.operators._linear import matmul, squared_modulus
 
-_SMALLEST_SPLIT = 384
+_SMALLEST_SPLIT = 128
 
 
 def dagger(matrix: Array) -> Array:
@@ -38,17 +38,18 @@ def cholesky_factor(fisher: Array) -> Array:
     return jnp.where(regular, lower, jnp.nan)
 
 
-def invert_lower(lower: Array) -> Array:
+def invert_lower(lower: Array, splits: int = 2) -> Array:
     """L⁻¹ by halves, which skips most of the zeros that a plain solve would multiply."""
     size = len(lower)
-    if size < _SMALLEST_SPLIT:
+    if size < _SMALLEST_SPLIT or not splits:
         return solve_triangular(lower, jnp.eye(size, dtype=lower.dtype), lower=True)
     half = size // 2
     top, corner, bottom = lower[:half, :half], lower[half:, :half], lower[half:, half:]
     corner = jax.lax.linalg.triangular_solve(top, corner, left_side=False, lower=True)
     corner = -solve_triangular(bottom, corner, lower=True)
     zeros = jnp.zeros((half, size - half), lower.dtype)
-    return jnp.block([[invert_lower(top), zeros], [corner, invert_lower(bottom)]])
+    top, bottom = (invert_lower(part, splits - 1) for part in (top, bottom))
+    return jnp.block([[top, zeros], [corner, bottom]])
 
 
 @jax.custom_jvp

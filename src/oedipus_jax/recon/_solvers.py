@@ -133,7 +133,7 @@ def split_start(problem: Problem, iterations: Array, tolerance: Array) -> Progre
     return jax.lax.while_loop(
         lambda carry: _unfinished(carry[0], iterations, tolerance),
         step,
-        (_begin(zero), zero, penalty.analyze(zero)),
+        (_begin(zero), zero, jnp.zeros_like(penalty.analyze(target))),
     )[0]
 
 

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from oedipus_jax.bounds import AOptimal, Bound, Candidates
-from oedipus_jax.bounds._bound import Information
+from oedipus_jax.bounds._bound import Information, group_energies
 from oedipus_jax.bounds._criteria import Rule, combine
 from oedipus_jax.operators import pytree
 
@@ -77,12 +77,17 @@ def relaxed_init(
     count: ArrayLike,
     optimizer: optax.GradientTransformation = _OPTIMIZER,
 ) -> RelaxedState:
-    """Start from equal weights."""
+    """Start from the weights that would be best if the atoms did not interact."""
     candidates = information.candidates
-    dtype = jax.eval_shape(
-        lambda w: information.values_of(information.fisher(w)), candidates.allowed
-    ).dtype
-    weights = project(jnp.zeros(len(candidates), dtype), candidates, count)
+    if isinstance(information, Bound):
+        energies = jax.vmap(lambda model: group_energies(model, candidates, model.unit))(
+            information.models
+        ).mean(0)
+        log_weights = jnp.log(energies / energies.max() + 1e-8) / 2
+    else:  # A stand-in is cheap enough to take one more step.
+        fisher = jax.eval_shape(information.fisher, candidates.allowed)
+        log_weights = jnp.zeros(len(candidates), jnp.finfo(fisher.dtype).dtype)
+    weights, dtype = project(log_weights, candidates, count), log_weights.dtype
     infinity = jnp.array(jnp.inf, dtype)
     return RelaxedState(weights, jnp.array(weights), infinity, -infinity, optimizer.init(weights))
 

@@ -124,9 +124,7 @@ def _search(
         if exchange or request.start is not None:
             excursions = wide_excursions(26) if lines else [max(2, count // 4)] * 8
             label = f"{name}, R={acceleration:g} exchange"
-            active = improve(driver, label, tracker, active, count, excursions * exchange, lines)[
-                0
-            ].active
+            active = improve(driver, label, tracker, active, count, excursions * exchange)[0].active
         if active.sum() != count:
             raise InputError(
                 f"The Bayesian search lost precision at R={acceleration:g}. "

@@ -110,7 +110,7 @@ def _bayes_cost(
     rows, columns = candidates.shape
     coils, ensemble = max(scan.coils for scan in members), len(coil_sets(members, settings))
     if candidates.kind == "points":
-        blocks, size, touched = math.ceil(rows / 8) * math.ceil(columns / 8), 256, 4
+        blocks, size, touched = math.ceil(rows / 6) * math.ceil(columns / 6), 144, 4
     else:
         blocks, size, touched = 40, columns, 40
     flips = len(candidates) - min(counts) if settings.method == "sbs" else max(counts)

@@ -31,6 +31,7 @@ _LIVE = "live "
 
 _init = jax.jit(_greedy.greedy_init)
 _advance = jax.jit(_greedy.advance)
+_relaxed_init = jax.jit(_relaxed.relaxed_init)
 _relaxed_step = jax.jit(_relaxed.relaxed_step)
 
 
@@ -85,7 +86,7 @@ class Driver:
 
         weights, best, bound = self._loop(
             name,
-            start=lambda: (_relaxed.relaxed_init(information, count), jnp.int32(0)),
+            start=lambda: (_relaxed_init(information, count), jnp.int32(0)),
             advance=advance,
             position=lambda state: (int(state[1]), steps),
             result=lambda state: (state[0].weights, state[0].best_weights, state[0].lower_bound),

@@ -20,7 +20,7 @@ from oedipus_jax.studies._request import Outcome, Request
 from oedipus_jax.studies._result import Pattern
 
 _REMEDY = "Lower R or --sparsity (try --sparsity auto), or use --criterion bayes."
-_FINALISTS = 3
+_FINALISTS = 2
 # A trace this many times that of an ideal design is finite, but of no use.
 _ILL_POSED = 100
 

@@ -76,7 +76,7 @@ class OracleSearch:
             return improve(self._driver, f"{name} selection", tracker, start, count), certificate
         excursions = wide_excursions(self._plan.lazy_flips)
         if carried:
-            excursions = [max(2, min(count, self._plan.unknowns) // 8)] * 8
+            excursions = [max(2, min(count // 8, self._plan.unknowns // 5))] * 8
         starts = {"exchange": start}
         if self._plan.tiny and self._settings.start is None and method == "auto":
             starts["selection and exchange"] = np.asarray(self._candidates.allowed)
@@ -84,7 +84,13 @@ class OracleSearch:
             stop
             for label, own in starts.items()
             for stop in improve(
-                self._driver, f"{name} {label}", tracker, own, count, excursions, not carried
+                self._driver,
+                f"{name} {label}",
+                tracker,
+                own,
+                count,
+                excursions,
+                1 if carried else 3,
             )
         ]
         return sorted(stops, key=Stop.rank), certificate
@@ -93,7 +99,7 @@ class OracleSearch:
         information, plan = self._parts[1], self._plan
         thorough, exact = self._settings.method == "relaxed", information is self._bound
         # A rough density is all that rounding can use; more steps only sharpen the certificate.
-        steps = 40 if thorough else 2 if exact else 10
+        steps = 40 if thorough else 8 if not exact else 3 if plan.quick_to_evaluate else 1
         weights, best, bound = self._driver.relax(f"{name} relaxation", information, count, steps)
         if not exact:
             if not (thorough or plan.quick_to_evaluate):

@@ -18,8 +18,8 @@ SLAB_SIZE = 400
 _BATCH_ROWS = 32
 # About two minutes of a laptop's matrix products, for evaluating wide groups.
 _LAZY_FLOPS = 8e12
-_BRIEF_FLOPS = 2.5e11  # A few seconds, which small problems may spend on being thorough.
-_MOST_FLIPS = 48
+_BRIEF_FLOPS = 1.6e11  # A few seconds, which small problems may spend on being thorough.
+_MOST_FLIPS = 36
 
 
 @dataclass(frozen=True)

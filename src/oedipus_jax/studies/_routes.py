@@ -28,11 +28,11 @@ def improve(
     start: np.ndarray,
     count: int,
     excursions: Sequence[int] = (),
-    patient: bool = True,
+    patience: int = 3,
 ) -> list[Stop]:
     """Go from `start` to `count` groups, then out and back. The stops at `count`, best first.
 
-    Unless `patient`, it ends after the first excursion that gains next to nothing. A singular
+    It ends early once `patience` excursions in a row have gained next to nothing. A singular
     start gets more groups, evenly spread, until it is regular.
     """
     candidates = tracker.candidates
@@ -41,10 +41,10 @@ def improve(
     counts = [count, *itertools.chain.from_iterable((turn, count) for turn in turns)]
 
     def enough(values: np.ndarray) -> bool:
-        at_count = values[::2]
-        if patient or len(values) % 2 == 0 or len(at_count) < 3 or not np.isfinite(at_count[-1]):
+        earlier, latest = values[::2][:-patience], values[::2][-patience:]
+        if len(values) % 2 == 0 or len(earlier) < 2 or not np.isfinite(latest.min()):
             return False
-        return bool(at_count[:-1].min() - at_count[-1] < _WORTHWHILE_GAIN * abs(at_count[-1]))
+        return bool(earlier.min() - latest.min() < _WORTHWHILE_GAIN * abs(latest.min()))
 
     for attempt in itertools.count():
         label = f"{name}, attempt {attempt + 1}" if attempt else name
