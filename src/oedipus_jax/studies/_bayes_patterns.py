@@ -27,7 +27,7 @@ from oedipus_jax.studies._oracle_problem import distinct_maps, member_scans
 from oedipus_jax.studies._oracle_search import true_bound
 from oedipus_jax.studies._request import Outcome, Request
 from oedipus_jax.studies._result import Pattern
-from oedipus_jax.studies._routes import improve, wide_excursions
+from oedipus_jax.studies._routes import improve, swinging_excursion, wide_excursions
 
 _LARGEST_DENSE = 1100
 _LINE_DRAWS = 2
@@ -122,7 +122,7 @@ def _search(
     results = []
     for (acceleration, count), active in zip(request.budgets, starts, strict=True):
         if exchange or request.start is not None:
-            excursions = wide_excursions(26) if lines else [max(2, count // 4)] * 8
+            excursions = wide_excursions(26) if lines else [swinging_excursion(count // 2)] * 6
             label = f"{name}, R={acceleration:g} exchange"
             active = improve(driver, label, tracker, active, count, excursions * exchange)[0].active
         if active.sum() != count:

@@ -17,7 +17,7 @@ from oedipus_jax.search import Tracker, lower_bound
 from oedipus_jax.search.baselines import spread, uniform
 from oedipus_jax.studies._driver import Driver, Stop
 from oedipus_jax.studies._plan import Plan, make_tracker
-from oedipus_jax.studies._routes import improve, wide_excursions
+from oedipus_jax.studies._routes import improve, swinging_excursion, wide_excursions
 from oedipus_jax.studies._settings import Settings
 
 _lower_bound = jax.jit(lower_bound)
@@ -76,7 +76,16 @@ class OracleSearch:
             return improve(self._driver, f"{name} selection", tracker, start, count), certificate
         excursions = wide_excursions(self._plan.lazy_flips)
         if carried:
-            excursions = [max(2, min(count // 8, self._plan.unknowns // 5))] * 8
+            size, spare = self._plan.unknowns, count - self._plan.unknowns // self._plan.width
+            # Going down, stay well clear of the count at which the bound must turn singular.
+            swing = swinging_excursion(min(count // 5, size // 3 + 1, spare * 3 // 10))
+            excursions = [swing] * (
+                6
+                if self._plan.quick_to_evaluate
+                or method == "exchange"
+                or self._settings.start is not None
+                else 1
+            )
         starts = {"exchange": start}
         if self._plan.tiny and self._settings.start is None and method == "auto":
             starts["selection and exchange"] = np.asarray(self._candidates.allowed)
