@@ -143,11 +143,10 @@ class _Problem:
     def _warn_if_ill_posed(self, pattern: Pattern) -> None:
         ideal = float(np.sum(self._bound.models.scale**2, axis=1).max()) * pattern.acceleration
         settings = self._request.settings
-        if (
-            settings.optimality == "a"
-            and settings.roi is None
-            and pattern.trace > _ILL_POSED * ideal
-        ):
+        comparable = (
+            settings.optimality == "a" and settings.roi is None and settings.trajectory is None
+        )
+        if comparable and pattern.trace > _ILL_POSED * ideal:
             self._outcome.notes.append(
                 f"At R={pattern.acceleration:g} the bound is nearly singular, and the mask is "
                 f"unlikely to give a good image. {_REMEDY}"

@@ -18,7 +18,7 @@ from oedipus_jax.bounds import (
 )
 from oedipus_jax.data import Scan
 from oedipus_jax.operators import Identity, Transform, UndecimatedHaar, Wavelet
-from oedipus_jax.studies._physics import encoding_of, image_of
+from oedipus_jax.studies._physics import encoding_of, image_of, trajectory_of
 from oedipus_jax.studies._settings import Settings
 
 PAPER_SPARSITY = 0.15
@@ -82,8 +82,7 @@ def supports_of(
 
     def support(scan: Scan) -> np.ndarray:
         if support_follows_budget(settings):
-            samples = count * candidates.positions.shape[1]
-            size = _automatic_size(scan, transform, min(samples, scan.image.size))
+            size = _automatic_size(scan, transform, _samples(scan, settings, candidates, count))
             return select_support(scan.image, transform, count=size)
         if settings.support_size is not None or settings.support_error is not None:
             size, error = settings.support_size, settings.support_error  # type: ignore[assignment]
@@ -135,6 +134,15 @@ def _cause_of_dependence(scan: Scan, transform: Transform) -> str | None:
         if energy.min() <= 1e-8 * energy.max():
             return "the coil maps are zero there"
     return None
+
+
+def _samples(scan: Scan, settings: Settings, candidates: Candidates, count: int) -> int:
+    """How many of the image's spatial frequencies `count` groups cover, at most."""
+    trajectory = trajectory_of(settings, scan.shape)
+    if trajectory is None:
+        return min(count * candidates.positions.shape[1], scan.image.size)
+    shots = trajectory[..., np.arange(count) * len(candidates) // count].reshape(2, -1)
+    return len(np.unique(np.rint(shots.T * scan.shape).astype(int), axis=0))
 
 
 def _automatic_size(scan: Scan, transform: Transform, samples: int) -> int:
