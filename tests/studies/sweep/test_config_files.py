@@ -93,6 +93,7 @@ def test_other_files_are_refused(load, content):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
+        (["sparsty=0.1"], "Did you mean 'sparsity'"),
         (["sparsity"], "Write KEY=VALUE"),
         (["settings.levls=2"], "Override 'settings.levls=2': .* 'levels'"),
         (["setings.levels=2"], "Override 'setings.levels=2': .* 'settings'"),

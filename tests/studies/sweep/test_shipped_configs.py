@@ -36,7 +36,7 @@ SHRINK = {
         "accelerations=4",
         "channels=all",
     ],
-    "radial": [SBS, "trajectory=radial:16", "accelerations=2"],
+    "radial": ["trajectory=radial:16", "accelerations=2"],
 }
 
 

@@ -89,7 +89,10 @@ class _Section(BaseModel):
     def _known_keys(cls, data: Any) -> Any:
         for key in data if isinstance(data, dict) else ():
             if key not in cls.model_fields:
-                hint = nearest(key, cls.model_fields)
+                # In an override, a bare setting is a valid key too.
+                hint = nearest(
+                    key, cls.model_fields | (Settings.model_fields if cls is Config else {})
+                )
                 if cls is Config and key in Settings.model_fields:
                     hint = "Put it under 'settings', or under a design."
                 raise FaultAt(f"Unknown key {key!r}. {hint}", key)
