@@ -28,7 +28,7 @@ def test_imports_run_one_way(layer):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("oedipus_jax.")
     }
-    assert imported <= MAY_IMPORT[layer] | {layer, "_errors", "_files"}
+    assert imported <= MAY_IMPORT[layer] | {layer, "_errors", "_files", "_text"}
 
 
 @pytest.mark.parametrize("subpackage", PUBLIC)

@@ -83,8 +83,12 @@ def local_blocks(bound: Bound, tile: int = 12) -> LocalBlocks:
         blocks, side = [_strips(member) for member in members], (1, len(candidates))
         windows = np.tile(np.arange(len(candidates)), (len(blocks[0].scale), 1))
     models = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves, axis=1)), *blocks)
-    tables = (jnp.asarray(x, jnp.int32) for x in (windows, *_invert(windows, len(candidates))))
-    return LocalBlocks(models, make_candidates(side), candidates, *tables, rule=bound.rule)
+    window_table, owners, places = (
+        jnp.asarray(x, jnp.int32) for x in (windows, *_invert(windows, len(candidates)))
+    )
+    return LocalBlocks(
+        models, make_candidates(side), candidates, window_table, owners, places, bound.rule
+    )
 
 
 def _tile_windows(shape: tuple[int, int], tile: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Gaussian priors on the image, and a smooth one estimated from exemplars."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,8 +59,8 @@ def estimate_prior(images: ArrayLike | Sequence[ArrayLike], *, tempering: float 
     """
     if not 0 < tempering <= 1:
         raise InputError(f"The tempering is {tempering:g}. Give a power above 0 and at most 1.")
-    listed = list(images) if isinstance(images, list | tuple) else [images]
-    exemplars = [np.asarray(checked_image(image), complex) for image in listed]
+    listed: list[Any] = list(images) if isinstance(images, list | tuple) else [images]
+    exemplars = [np.asarray(checked_image(image), np.complex128) for image in listed]
     if len({image.shape for image in exemplars}) != 1:
         raise InputError("The exemplars differ in size. Crop them to one (--matrix).")
     norms = np.array([np.linalg.norm(image) for image in exemplars])

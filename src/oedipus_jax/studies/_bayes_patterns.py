@@ -22,7 +22,7 @@ from oedipus_jax.studies._bayes_problem import (
     trials_of,
 )
 from oedipus_jax.studies._choice import best_by_reconstruction
-from oedipus_jax.studies._driver import Driver
+from oedipus_jax.studies._driver import Driver, blas_threads_for
 from oedipus_jax.studies._oracle_problem import distinct_maps, member_scans
 from oedipus_jax.studies._oracle_search import true_bound
 from oedipus_jax.studies._request import Outcome, Request
@@ -52,10 +52,11 @@ def bayes_patterns(request: Request, driver: Driver) -> Outcome:
     settings, candidates, outcome = request.settings, request.candidates, Outcome()
     members = member_scans(request.scans, settings)
     trials = trials_of(settings, max(scan.coils for scan in members))
-    found = [
-        _search(request, driver, members, trial, f"design {index + 1}/{len(trials)}")
-        for index, trial in enumerate(trials)
-    ]
+    with blas_threads_for(candidates.shape[1]):
+        found = [
+            _search(request, driver, members, trial, f"design {index + 1}/{len(trials)}")
+            for index, trial in enumerate(trials)
+        ]
     used, available = len(coil_sets(members, settings)), len(distinct_maps(members))
     if used < available:
         outcome.notes.append(

@@ -8,12 +8,14 @@ changes the arithmetic, so a resumed run gives the same mask.
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from oedipus_jax.bounds._bound import Information
@@ -27,12 +29,22 @@ State = TypeVar("State")
 
 SAVE_EVERY_SECONDS = 15.0
 CHUNK_SECONDS = 1.5
+_THREADED_SIZE = 1500
 _LIVE = "live "
 
 _init = jax.jit(_greedy.greedy_init)
 _advance = jax.jit(_greedy.advance)
 _relaxed_init = jax.jit(_relaxed.relaxed_init)
 _relaxed_step = jax.jit(_relaxed.relaxed_step)
+
+
+def blas_threads_for(size: float) -> AbstractContextManager[Any]:
+    """A context with one BLAS thread if the matrices to factorise are small.
+
+    On those, further threads only wait for each other, which on a busy machine takes far longer
+    than the work.
+    """
+    return threadpool_limits(1, "blas") if size < _THREADED_SIZE else nullcontext()
 
 
 class Stop(NamedTuple):

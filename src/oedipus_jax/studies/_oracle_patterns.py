@@ -7,7 +7,7 @@ import numpy as np
 
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
-from oedipus_jax.studies._driver import Driver, Stop
+from oedipus_jax.studies._driver import Driver, Stop, blas_threads_for
 from oedipus_jax.studies._oracle_problem import (
     bound_of,
     member_scans,
@@ -74,7 +74,8 @@ class _Problem:
             too_few = count * self._width < self._size
             if self._plan.exact and index == 0 and not too_few:
                 name = "R=" + ",".join(f"{r:g}" for r, _ in self._budgets)
-                passed = list(self._searches[0].backward(name, [n for _, n in self._budgets]))
+                with blas_threads_for(self._plan.unknowns):
+                    passed = self._searches[0].backward(name, [n for _, n in self._budgets])
             reached, pattern = None, None
             if passed:
                 reached, pattern = (
@@ -92,7 +93,10 @@ class _Problem:
     def _search(self, acceleration: float, count: int) -> tuple[Stop, Pattern | None]:
         """Search in single precision where allowed, and again in double if that breaks down."""
         for attempt, search in enumerate(self._searches):
-            stops, certificate = search.search(f"R={acceleration:g}", count, self._request.start)
+            with blas_threads_for(self._plan.unknowns / self._plan.slab_count):
+                stops, certificate = search.search(
+                    f"R={acceleration:g}", count, self._request.start
+                )
             pattern = self._best(acceleration, stops, certificate, " (64-bit)" * attempt)
             if pattern is None:
                 continue

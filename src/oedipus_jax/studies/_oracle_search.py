@@ -1,7 +1,7 @@
 """The design methods under the oracle bound."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -52,12 +52,10 @@ class OracleSearch:
     def _parts(self) -> tuple[Tracker, Information]:
         return make_tracker(self._bound, self._plan)
 
-    def backward(self, name: str, counts: Sequence[int]) -> Iterator[Stop]:
+    def backward(self, name: str, counts: Sequence[int]) -> list[Stop]:
         """The paper's selection: one pass from full sampling through every count."""
         everything = np.asarray(self._candidates.allowed)
-        yield from self._driver.route(
-            f"{name} backward selection", self._parts[0], everything, counts
-        )
+        return self._driver.route(f"{name} backward selection", self._parts[0], everything, counts)
 
     def search(
         self, name: str, count: int, start: np.ndarray | None
