@@ -209,3 +209,28 @@ def test_exact_selection_matches_the_independent_reference(shared_data, mode):
             expected["count"],
             pytest.approx(expected["trace"], rel=1e-5),
         )
+
+
+def test_an_echo_off_centre_moves_the_lines_with_it():
+    image = demo_scan((16, 16), coils=1).image
+    shifted = Scan(image * np.exp(2j * np.pi * 3 * np.arange(16) / 16))
+    assert design(shifted, 3, mode="lines").mask(3)[0, 10:13].all()
+
+
+def test_a_noiseless_uniform_phantom_has_a_finite_design():
+    pattern = design(Scan(np.ones((16, 16)), SCAN.maps), 4, method="forward").pattern(4)
+    assert pattern.mask.sum() == 64 and pattern.mask[8, 8] and np.isfinite(pattern.trace)
+
+
+def test_d_optimal_masks_do_not_depend_on_the_scale_of_the_maps():
+    masks = [
+        design(Scan(SCAN.image, SCAN.maps * scale), 4, optimality="d", method="relaxed").mask(4)
+        for scale in (1, 2.0**-26)
+    ]
+    np.testing.assert_array_equal(*masks)
+
+
+def test_a_refined_mask_reports_its_own_trace():
+    plain, refined = (design(SCAN, 4, refine=steps, **ORACLE).pattern(4) for steps in (0, 3))
+    assert (plain.mask != refined.mask).any() and refined.mask.sum() == 64
+    assert refined.trace == pytest.approx(dense_trace(SCAN, refined.mask))

@@ -15,8 +15,10 @@ from oedipus_jax.bounds._criteria import Criterion, Rule
 from oedipus_jax.bounds._model import Model
 from oedipus_jax.bounds._oracle import assemble, member_pairs
 from oedipus_jax.bounds._prior import Prior, SpectralShaping
-from oedipus_jax.operators import CartesianEncoding, Encoding, ifft2c
+from oedipus_jax.operators import CartesianEncoding, Encoding, fft2c, ifft2c
 from oedipus_jax.operators._linear import adjoint_of, squared_modulus
+
+_SMEARED_SHARE = 1e-2
 
 
 def bayes_bound(
@@ -92,6 +94,16 @@ def _solve(model: Model, grid: Array, right: Array) -> Array:
     return cg(lambda v: model.prior * v + model.gram(v, grid), right, tol=1e-3, maxiter=5000)[0]
 
 
+def _signal_power(maps: Array, spectrum: Array, envelope: Array) -> Array:
+    """Roughly the power at each k-space position, summed over coils."""
+    coil_gain = jnp.mean(squared_modulus(maps).sum(0) * envelope)
+    # The coils smear the spectrum. That matters only beside a peak as sharp as a phantom's,
+    # where samples would otherwise seem to measure the peak with unbounded accuracy.
+    smear = squared_modulus(fft2c(maps)).sum(0) / spectrum.size**0.5
+    smeared = jnp.abs(fft2c(ifft2c(spectrum) * ifft2c(smear)))
+    return jnp.maximum(coil_gain * spectrum, _SMEARED_SHARE * smeared)
+
+
 def _bayes_model(
     encoding: Encoding, prior: Prior, noise_std: Array, mismatch: float, roi: ArrayLike | None
 ) -> Model:
@@ -111,8 +123,7 @@ def _bayes_model(
                 "Coil-map mismatch needs a plain Cartesian encoding and a prior from "
                 "estimate_prior. Set mismatch to 0."
             )
-        coil_gain = jnp.mean(squared_modulus(encoding.maps).sum(0) * prior.variances)
-        noise += mismatch**2 * coil_gain * transform.gain**2
+        noise += mismatch**2 * _signal_power(encoding.maps, transform.gain**2, prior.variances)
     return Model(
         encoding,
         transform,

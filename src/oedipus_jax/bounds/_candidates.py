@@ -57,7 +57,7 @@ class Candidates:
         inside = grid.ravel()[np.asarray(self.positions)]
         if (inside.any(1) != inside.all(1)).any():
             raise InputError(
-                f"The mask holds only part of some {self.kind}. Use --mode points for it."
+                f"The mask holds only part of some {self.kind}. Use --mode points and no period."
             )
         return inside.all(1)
 

@@ -21,13 +21,14 @@ from oedipus_jax.studies._bayes_problem import (
     conjugate_pairs,
     trials_of,
 )
-from oedipus_jax.studies._choice import best_by_reconstruction
+from oedipus_jax.studies._choice import best_by_reconstruction, polish_lines
 from oedipus_jax.studies._driver import Driver, blas_threads_for
 from oedipus_jax.studies._oracle_problem import distinct_maps, member_scans
 from oedipus_jax.studies._oracle_search import true_bound
 from oedipus_jax.studies._request import Outcome, Request
 from oedipus_jax.studies._result import Pattern
 from oedipus_jax.studies._routes import improve, swinging_excursion, wide_excursions
+from oedipus_jax.studies._settings import Settings
 
 _LARGEST_DENSE = 1100
 _LINE_DRAWS = 2
@@ -36,15 +37,19 @@ _probe_trace = jax.jit(probe_trace)
 _probe_variance_map = jax.jit(functools.partial(probe_variance_map, probes=2))
 
 
-def true_trace(bound: Bound, active: np.ndarray) -> tuple[float, float]:
-    """The trace and its standard error: exact for a small image, and otherwise probed."""
+def true_trace(bound: Bound, active: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """The trace, its standard error and the variance map: exact if small, and otherwise probed."""
     if bound.models.size <= _LARGEST_DENSE:
-        return float(true_bound(bound, jnp.asarray(active))[0]), 0.0
+        trace, variance = true_bound(bound, jnp.asarray(active))
+        return float(trace), 0.0, np.asarray(variance)
     # The probes' own scatter is far above single precision's rounding.
-    values, errors = _probe_trace(with_precision(bound, True), active, jax.random.key(0))
+    arguments = with_precision(bound, True), active, jax.random.key(0)
+    values, errors = _probe_trace(*arguments)
+    draws = np.asarray(_probe_variance_map(*arguments)).mean(0)
+    variance = gaussian_filter(draws, 1.5, mode="wrap")
     if bound.rule == "worst":
-        return float(values.max()), float(errors[values.argmax()])
-    return float(values.mean()), float(errors.mean())
+        return float(values.max()), float(errors[values.argmax()]), variance
+    return float(values.mean()), float(errors.mean()), variance
 
 
 def bayes_patterns(request: Request, driver: Driver) -> Outcome:
@@ -73,7 +78,7 @@ def bayes_patterns(request: Request, driver: Driver) -> Outcome:
         if choice >= len(trials):
             outcome.notes.append(
                 f"At R={acceleration:g}, {list(rivals)[choice - len(trials)]} reconstructed the "
-                "exemplars better than the bound's own designs, so that is the mask."
+                "exemplars better than the bound's own designs, so the mask is based on that."
             )
         tempering = trials[choice].tempering if choice < len(trials) else None
         mask = np.array(candidates.to_mask(active))
@@ -127,10 +132,7 @@ def _search(
             label = f"{name}, R={acceleration:g} exchange"
             active = improve(driver, label, tracker, active, count, excursions * exchange)[0].active
         if active.sum() != count:
-            raise InputError(
-                f"The Bayesian search lost precision at R={acceleration:g}. "
-                "Use --precision double, or a larger --noise-std."
-            )
+            raise _lost_precision(settings)
         results.append(active)
     return results
 
@@ -152,11 +154,21 @@ def _rivals(request: Request, members: Sequence[Scan], count: int) -> dict[str, 
 
 
 def _finish(request: Request, bound: Bound, options: Sequence[np.ndarray]) -> tuple:
-    choice = best_by_reconstruction(options, request.views(), request.settings, request.candidates)
-    active = request.refined(options[choice])
-    if bound.models.size <= _LARGEST_DENSE:
-        variance = np.asarray(true_bound(bound, jnp.asarray(active))[1])
-    else:
-        draws = _probe_variance_map(with_precision(bound, True), active, jax.random.key(0))
-        variance = gaussian_filter(np.asarray(draws).mean(0), 1.5, mode="wrap")
-    return choice, active, *true_trace(bound, active), variance
+    scans, settings, candidates = request.views(), request.settings, request.candidates
+    choice = best_by_reconstruction(options, scans, settings, candidates)
+    active = options[choice]
+    if len(options) > 1 and candidates.kind == "lines" and all(scan.coils == 1 for scan in scans):
+        active = polish_lines(active, scans, settings, candidates)
+    active = request.refined(active)
+    trace, error, variance = true_trace(bound, active)
+    if not np.isfinite(trace):
+        raise _lost_precision(settings)
+    return choice, active, trace, error, variance
+
+
+def _lost_precision(settings: Settings) -> InputError:
+    double = ", or use --precision double" if settings.precision == "single" else ""
+    return InputError(
+        "The Bayesian bound lost precision: the exemplar's spectrum spans too many orders of "
+        f"magnitude above its noise. Give a larger --noise-std{double}."
+    )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import psutil
@@ -13,9 +13,9 @@ from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
 from oedipus_jax.studies._bayes_problem import coil_sets, trials_of
 from oedipus_jax.studies._oracle_problem import member_scans, supports_of
-from oedipus_jax.studies._physics import candidates_of
 from oedipus_jax.studies._plan import Plan, make_plan
-from oedipus_jax.studies._settings import Settings
+from oedipus_jax.studies._request import Scans, make_request
+from oedipus_jax.studies._settings import Settings, make_settings
 
 # Rates of two laptop cores in single precision; double precision takes twice as long.
 _FLOPS = 1.0e11
@@ -31,13 +31,16 @@ class Cost(NamedTuple):
 
 
 def estimate_cost(
-    scans: Sequence[Scan], accelerations: float | Sequence[float], settings: Settings
+    scans: Scans,
+    accelerations: float | Sequence[float],
+    settings: Settings | None = None,
+    **changes: Any,
 ) -> Cost:
-    """What `design` would take, without allocating anything large."""
-    candidates = candidates_of(scans, settings)
-    listed = list(accelerations) if isinstance(accelerations, Sequence) else [accelerations]
-    counts = [candidates.budget(acceleration) for acceleration in listed]
-    members = member_scans(scans, settings)
+    """What `design` would take with the same arguments, without allocating anything large."""
+    settings = make_settings(settings, **changes)
+    request = make_request(scans, accelerations, settings)
+    candidates, counts = request.candidates, [count for _, count in request.budgets]
+    members = member_scans(request.scans, settings)
     if settings.bound_kind == "bayes":
         cost = _bayes_cost(members, candidates, counts, settings)
     else:
@@ -90,7 +93,9 @@ def _oracle_cost(plan: Plan, counts: Sequence[int], settings: Settings) -> Cost:
         if plan.exact:
             seconds = start + (groups - min(counts)) * flip
         else:
-            seconds = sum(2 * slopes + start + 0.75 * min(count, size) * flip for count in counts)
+            seconds = sum(
+                2 * slopes + start + 4.5 * min(count / 5, size / 3) * flip for count in counts
+            )
         held = 5.0 * size**2 + groups * width**2 * 9
     else:
         each = plan.lazy_flips * (plan.shortlist + 3) * plan.evaluation_flops / _FLOPS
@@ -114,6 +119,10 @@ def _bayes_cost(
     else:
         blocks, size, touched = 40, columns, 40
     flips = len(candidates) - min(counts) if settings.method == "sbs" else max(counts)
+    if candidates.kind == "points" and (
+        settings.method == "exchange" or settings.start is not None
+    ):
+        flips = 5 * sum(counts)
     flip = touched * (size**2 * (3e-9 + 8e-10 * coils) + size * coils**3 * 4e-9)
     search = ensemble * (blocks * size**3 * 6e-10 * (2 + coils / 2) + flips * flip)
     reconstruct = rows * columns * (coils + 1) * 1e-5

@@ -30,6 +30,7 @@ State = TypeVar("State")
 SAVE_EVERY_SECONDS = 15.0
 CHUNK_SECONDS = 1.5
 _THREADED_SIZE = 1500
+_CLOSED_GAP = 0.003
 _LIVE = "live "
 
 _init = jax.jit(_greedy.greedy_init)
@@ -86,14 +87,17 @@ class Driver:
         return self._stages[name]
 
     def relax(
-        self, name: str, information: Information, count: int, steps: int, gap: float = 0.003
+        self, name: str, information: Information, count: int, steps: int, unit: float | None
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The next weights, the best ones, and the lower bound after `steps` or within `gap`."""
+        """The next weights, the best ones, and the lower bound after at most `steps`.
+
+        It ends once the bound is close, relative to `unit` or else to the value itself.
+        """
 
         def advance(state: tuple[RelaxedState, Any]) -> tuple[RelaxedState, Any]:
             relaxed = _relaxed_step(information, state[0], count)
             best, bound = float(relaxed.best_value), float(relaxed.lower_bound)
-            closed = not np.isfinite(best) or best - bound <= gap * abs(best)
+            closed = not np.isfinite(best) or best - bound <= _CLOSED_GAP * (unit or abs(best))
             return relaxed, jnp.int32(steps if closed else state[1] + 1)
 
         weights, best, bound = self._loop(

@@ -7,6 +7,7 @@ import numpy as np
 
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
+from oedipus_jax.studies._cost import check_memory, estimate_cost
 from oedipus_jax.studies._driver import Driver, Stop, blas_threads_for
 from oedipus_jax.studies._oracle_problem import (
     bound_of,
@@ -18,8 +19,8 @@ from oedipus_jax.studies._oracle_search import OracleSearch, true_bound
 from oedipus_jax.studies._plan import make_plan
 from oedipus_jax.studies._request import Outcome, Request
 from oedipus_jax.studies._result import Pattern
+from oedipus_jax.studies._settings import make_settings
 
-_REMEDY = "Lower R or --sparsity (try --sparsity auto), or use --criterion bayes."
 _FINALISTS = 2
 # A trace this many times that of an ideal design is finite, but of no use.
 _ILL_POSED = 100
@@ -62,11 +63,8 @@ class _Problem:
         self._size, self._width = max(
             zip(self._sizes, widths, strict=True), key=lambda x: x[0] / x[1]
         )
-        mixed = settings.precision == "mixed" and not self._plan.exact
-        self._searches = [
-            OracleSearch(driver, self._bound, self._plan, settings, single)
-            for single in ((True, False) if mixed else (False,))
-        ]
+        self._single = settings.precision == "mixed" and not self._plan.exact
+        self._searcher = OracleSearch(driver, self._bound, self._plan, settings, self._single)
 
     def design(self) -> None:
         passed: list[Stop] = []
@@ -75,7 +73,7 @@ class _Problem:
             if self._plan.exact and index == 0 and not too_few:
                 name = "R=" + ",".join(f"{r:g}" for r, _ in self._budgets)
                 with blas_threads_for(self._plan.unknowns):
-                    passed = self._searches[0].backward(name, [n for _, n in self._budgets])
+                    passed = self._searcher.backward(name, [n for _, n in self._budgets])
             reached, pattern = None, None
             if passed:
                 reached, pattern = (
@@ -87,23 +85,45 @@ class _Problem:
             if pattern is None:
                 self._outcome.failure = self._failure(acceleration, count, reached)
                 return
-            self._outcome.patterns.append(pattern)
+            self._outcome.patterns.append(self._refined(pattern))
             self._warn_if_ill_posed(pattern)
 
     def _search(self, acceleration: float, count: int) -> tuple[Stop, Pattern | None]:
-        """Search in single precision where allowed, and again in double if that breaks down."""
-        for attempt, search in enumerate(self._searches):
-            with blas_threads_for(self._plan.unknowns / self._plan.slab_count):
-                stops, certificate = search.search(
-                    f"R={acceleration:g}", count, self._request.start
-                )
-            pattern = self._best(acceleration, stops, certificate, " (64-bit)" * attempt)
-            if pattern is None:
-                continue
-            tracked = stops[0].value if self._plan.carried and stops[0].value else pattern.trace
-            if abs(tracked - pattern.trace) <= 0.01 * abs(pattern.trace):
-                break
-        return stops[0], pattern
+        """Search in single precision where allowed, and in double once that has broken down."""
+        request, searcher = self._request, self._searcher
+        with blas_threads_for(self._plan.unknowns / self._plan.slab_count):
+            stops, certificate = searcher.search(f"R={acceleration:g}", count, request.start)
+        pattern = self._best(acceleration, stops, certificate, searcher.tag)
+        if not self._single or (pattern and self._tracked_well(stops[0], pattern)):
+            return stops[0], pattern
+        double = make_settings(request.settings, precision="double")
+        self._single, searcher = (
+            False,
+            OracleSearch(self._driver, self._bound, self._plan, request.settings, False),
+        )
+        self._searcher = searcher  # This frees the single-precision one before memory is checked.
+        check_memory(estimate_cost(request.scans, acceleration, double), double)
+        return self._search(acceleration, count)
+
+    def _tracked_well(self, stop: Stop, pattern: Pattern) -> bool:
+        if not self._plan.carried or self._request.settings.method == "relaxed":
+            return True
+        return abs(stop.value - pattern.trace) <= 0.01 * (self._searcher.unit or pattern.trace)
+
+    def _refined(self, pattern: Pattern) -> Pattern:
+        """The pattern after `refine`, unless that makes its bound singular."""
+        request = self._request
+        if not request.settings.refine:
+            return pattern
+        name, start = (
+            f"R={pattern.acceleration:g} refinement",
+            request.candidates.from_mask(pattern.mask),
+        )
+        (active,) = self._driver.once(name, lambda: [request.refined(start)])
+        return (
+            self._best(pattern.acceleration, [Stop(active, 0.0)], pattern.lower_bound, " (refined)")
+            or pattern
+        )
 
     def _best(
         self, acceleration: float, stops: Sequence[Stop], certificate: float | None, tag: str
@@ -118,8 +138,9 @@ class _Problem:
             return None
 
         def choose() -> tuple[np.ndarray, ...]:
-            masks = [self._request.refined(active) for active in finalists]
-            results = [(*true_bound(self._bound, jnp.asarray(active)), active) for active in masks]
+            results = [
+                (*true_bound(self._bound, jnp.asarray(active)), active) for active in finalists
+            ]
             return min(results, key=lambda result: float(result[0]))
 
         trace, variance, active = self._driver.once(f"R={acceleration:g} true bound{tag}", choose)
@@ -142,7 +163,13 @@ class _Problem:
         if reached is not None and count < reached.active.sum() < total:
             highest.append(total / reached.active.sum())
         progress = f" The highest R reached is {max(highest):.3g}." if highest else ""
-        return f"The bound is singular at R={acceleration:g}: {cause}.{progress} {_REMEDY}"
+        return f"The bound is singular at R={acceleration:g}: {cause}.{progress} {self._remedy()}"
+
+    def _remedy(self) -> str:
+        settings = self._request.settings
+        sparsity = "" if support_follows_budget(settings) else " or --sparsity (try auto)"
+        bayes = ", or use --criterion bayes" if settings.bayes_would_do else ""
+        return f"Lower R{sparsity}{bayes}."
 
     def _warn_if_ill_posed(self, pattern: Pattern) -> None:
         ideal = float(np.sum(self._bound.models.scale**2, axis=1).max()) * pattern.acceleration
@@ -153,7 +180,7 @@ class _Problem:
         if comparable and pattern.trace > _ILL_POSED * ideal:
             self._outcome.notes.append(
                 f"At R={pattern.acceleration:g} the bound is nearly singular, and the mask is "
-                f"unlikely to give a good image. {_REMEDY}"
+                f"unlikely to give a good image. {self._remedy()}"
             )
 
 

@@ -45,10 +45,16 @@ def roi_of(settings: Settings, shape: tuple[int, int]) -> np.ndarray | None:
     return roi
 
 
+def as_designed(scan: Scan, settings: Settings) -> Scan:
+    """The scan, without its coils if the design is for one channel."""
+    if not settings.single_channel or scan.maps is None:
+        return scan
+    return dataclasses.replace(scan, maps=None, kspace=None, noise_std=None)
+
+
 def member_scans(scans: Sequence[Scan], settings: Settings) -> list[Scan]:
     """One scan per ensemble member: an image with the maps that it is to be measured through."""
-    if settings.single_channel:
-        return [dataclasses.replace(scan, maps=None, kspace=None) for scan in scans]
+    scans = [as_designed(scan, settings) for scan in scans]
     if not settings.cross_maps:
         return list(scans)
     return [

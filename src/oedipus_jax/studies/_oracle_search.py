@@ -41,12 +41,18 @@ class OracleSearch:
     def __init__(
         self, driver: Driver, bound: Bound, plan: Plan, settings: Settings, single: bool
     ) -> None:
+        # A log-determinant shifts with the data's scale, so its changes are judged per unknown.
+        self.unit = float(plan.unknowns) if settings.optimality == "d" else None
+        # Single precision hands a badly singular start on to double, and does not repair it.
+        self._improve = functools.partial(
+            improve, driver, unit=self.unit, attempts=2 if single else 20
+        )
         self._driver, self._plan, self._settings = driver, plan, settings
         self._bound, self._candidates = (
             shard_members(with_precision(bound, single)),
             bound.candidates,
         )
-        self._tag = "" if single or settings.precision != "mixed" or plan.exact else " (64-bit)"
+        self.tag = "" if single or settings.precision != "mixed" or plan.exact else " (64-bit)"
 
     @functools.cached_property
     def _parts(self) -> tuple[Tracker, Information]:
@@ -61,7 +67,7 @@ class OracleSearch:
         self, name: str, count: int, start: np.ndarray | None
     ) -> tuple[list[Stop], float | None]:
         """Masks of `count` groups, best first, and a certified lower bound if there is one."""
-        method, name, certificate = self._settings.method, name + self._tag, None
+        method, name, certificate = self._settings.method, name + self.tag, None
         if start is None and method == "exchange":
             start = uniform(self._candidates, count)
         if start is None:
@@ -71,7 +77,7 @@ class OracleSearch:
             return [Stop(start, 0.0)], certificate
         tracker, carried = self._parts[0], self._plan.carried
         if method in ("forward", "relaxed-sbs"):
-            return improve(self._driver, f"{name} selection", tracker, start, count), certificate
+            return self._improve(f"{name} selection", tracker, start, count), certificate
         excursions = wide_excursions(self._plan.lazy_flips)
         if carried:
             size, spare = self._plan.unknowns, count - self._plan.unknowns // self._plan.width
@@ -90,14 +96,13 @@ class OracleSearch:
         stops = [
             stop
             for label, own in starts.items()
-            for stop in improve(
-                self._driver,
+            for stop in self._improve(
                 f"{name} {label}",
                 tracker,
                 own,
                 count,
                 excursions,
-                1 if carried else 3,
+                patience=1 if carried else 3,
             )
         ]
         return sorted(stops, key=Stop.rank), certificate
@@ -107,7 +112,9 @@ class OracleSearch:
         thorough, exact = self._settings.method == "relaxed", information is self._bound
         # A rough density is all that rounding can use; more steps only sharpen the certificate.
         steps = 40 if thorough else 8 if not exact else 3 if plan.quick_to_evaluate else 1
-        weights, best, bound = self._driver.relax(f"{name} relaxation", information, count, steps)
+        weights, best, bound = self._driver.relax(
+            f"{name} relaxation", information, count, steps, self.unit
+        )
         if not exact:
             if not (thorough or plan.quick_to_evaluate):
                 return weights, None

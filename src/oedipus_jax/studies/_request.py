@@ -1,6 +1,5 @@
 """A design's checked inputs, and what its search gives back."""
 
-import dataclasses
 import hashlib
 import json
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ from oedipus_jax.data import Scan, load_scans
 from oedipus_jax.recon import reconstruct
 from oedipus_jax.search import refine
 from oedipus_jax.studies._compare import measure
+from oedipus_jax.studies._oracle_problem import as_designed
 from oedipus_jax.studies._physics import candidates_of, mask_of
 from oedipus_jax.studies._result import Pattern, package_versions
 from oedipus_jax.studies._settings import Settings, array_digest
@@ -65,13 +65,7 @@ class Request:
 
     def views(self) -> list[Scan]:
         """The scans as the design sees them."""
-        if not self.settings.single_channel:
-            return list(self.scans)
-        return [scan if scan.maps is None else _one_channel(scan) for scan in self.scans]
-
-
-def _one_channel(scan: Scan) -> Scan:
-    return dataclasses.replace(scan, maps=None, kspace=None, noise_std=None)
+        return [as_designed(scan, self.settings) for scan in self.scans]
 
 
 def exemplars_of(scans: Scans) -> list[Scan]:

@@ -32,7 +32,8 @@ class Pattern:
         lower_bound: a value that no mask of this count can beat, if one was certified.
         variance: the bound on each pixel's variance, averaged over the ensemble.
         support_sizes: each member's support, under the oracle bound.
-        tempering: the power on the prior's spectrum, under the Bayesian bound.
+        tempering: the winning variant's power on the Bayesian prior's spectrum; None if a
+            conventional pattern won. `trace` uses the settings' tempering, by default 1.
     """
 
     acceleration: float
@@ -94,10 +95,11 @@ class Design:
         """Write `mask_R4.npy` and the like, and `design.json`. Returns their paths."""
         paths = design_paths(Path(folder), [pattern.acceleration for pattern in self.patterns])
         check_writable(paths, overwrite)
+        record = json.dumps(self.record(), indent=2, allow_nan=False)
         for pattern, path in zip(self.patterns, paths[:-1], strict=True):
             with atomic_path(path) as temporary:
                 np.save(temporary, pattern.mask)
-        write_text(paths[-1], json.dumps(self.record(), indent=2, allow_nan=False) + "\n")
+        write_text(paths[-1], record + "\n")
         return paths
 
 

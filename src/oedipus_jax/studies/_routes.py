@@ -36,12 +36,16 @@ def improve(
     start: np.ndarray,
     count: int,
     excursions: Sequence[Excursion] = (),
+    *,
     patience: int = 3,
+    unit: float | None = None,
+    attempts: int = 20,
 ) -> list[Stop]:
     """Go from `start` to `count` groups, then on each excursion. The stops at `count`, best first.
 
-    It ends early once `patience` excursions in a row have gained next to nothing. A singular
-    start gets more groups, evenly spread, until it is regular.
+    It ends early once `patience` excursions in a row have gained next to nothing, relative to
+    `unit` or else to the value. A singular start gets more groups, evenly spread, and another of
+    the `attempts`.
     """
     candidates = tracker.candidates
     fewest, most = int(np.sum(candidates.forced)), int(np.sum(candidates.allowed))
@@ -51,12 +55,14 @@ def improve(
 
     def enough(values: np.ndarray) -> bool:
         at_count = values[[leg for leg in returns if leg < len(values)]]
+        if len(at_count) == 1 and not np.isfinite(at_count[0]):
+            return True  # The bound turned singular on the way to the count.
         earlier, latest = at_count[:-patience], at_count[-patience:]
         if len(earlier) < 2 or not np.isfinite(latest.min()):
             return False
-        return bool(earlier.min() - latest.min() < _WORTHWHILE_GAIN * abs(latest.min()))
+        return bool(earlier.min() - latest.min() < _WORTHWHILE_GAIN * (unit or abs(latest.min())))
 
-    for attempt in itertools.count():
+    for attempt in range(attempts):
         label, size = f"{name}, attempt {attempt + 1}" if attempt else name, int(start.sum())
         stops = driver.route(label, tracker, start, [size, *counts], enough)
         if np.isfinite(stops[0].value) or size == most:

@@ -140,6 +140,11 @@ class Settings(BaseModel):
         paper = self.method == "sbs" and self.noise_std is None and self.tempering is None
         return "oracle" if paper or self._oracle_only() else "bayes"
 
+    @property
+    def bayes_would_do(self) -> bool:
+        """Whether the Bayesian bound supports these settings, those of the support aside."""
+        return self._oracle_only() == self._supports()
+
     def record(self) -> dict[str, Any]:
         """The settings as JSON values. An array is named by its digest."""
 
@@ -183,6 +188,11 @@ class Settings(BaseModel):
             (
                 self.optimality == "d" and self.roi is not None,
                 "A region of interest weights the trace only. Use optimality a.",
+            ),
+            (
+                bool(self.refine) and (self.roi is not None or self.ensemble == "worst"),
+                "refine lowers the mean error of whole images, which would undo roi or "
+                "ensemble worst. Leave one out.",
             ),
             (
                 self.start is not None and self.method not in ("auto", "exchange", "forward"),
