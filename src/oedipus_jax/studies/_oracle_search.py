@@ -80,16 +80,12 @@ class OracleSearch:
             return self._improve(f"{name} selection", tracker, start, count), certificate
         excursions = wide_excursions(self._plan.lazy_flips)
         if carried:
-            size, spare = self._plan.unknowns, count - self._plan.unknowns // self._plan.width
-            # Going down, stay well clear of the count at which the bound must turn singular.
-            swing = swinging_excursion(min(count // 5, size // 3 + 1, spare * 3 // 10))
-            excursions = [swing] * (
-                6
-                if self._plan.quick_to_evaluate
+            repeated = (
+                self._plan.quick_to_evaluate
                 or method == "exchange"
                 or self._settings.start is not None
-                else 1
             )
+            excursions = [swinging_excursion(self._plan.swing(count))] * (6 if repeated else 1)
         starts = {"exchange": start}
         if self._plan.tiny and self._settings.start is None and method == "auto":
             starts["selection and exchange"] = np.asarray(self._candidates.allowed)

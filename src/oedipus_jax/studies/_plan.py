@@ -67,6 +67,14 @@ class Plan:
             return 1
         return max(1, min(_BATCH_ROWS // self.width, self.groups // 400))
 
+    def swing(self, count: int) -> int:
+        """How far below `count` groups an exchange goes."""
+        load = self.unknowns / (count * self.width)
+        # With many measurements per unknown, a rounded density has little left to gain. With few,
+        # the count at which the bound must turn singular is near.
+        share = min(1, 4 * load) * min(count / 5, self.unknowns / 3)
+        return round(min(share, 0.3 * count * (1 - load)))
+
     @property
     def evaluation_flops(self) -> float:
         """The cost of trying one wide group."""

@@ -15,6 +15,19 @@ from oedipus_jax.studies._plots import PSF_DECIBELS, Gallery, bound_chart, colou
 from oedipus_jax.studies._scores import Ranking, grouped
 
 
+def render_page(template: str, **values: Any) -> str:
+    """Fill a template. Text is escaped, and `inline` embeds a picture."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("oedipus_jax.studies", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    return environment.get_template(template).render(inline=_inline, **values)
+
+
 def render_report(
     title: str, record: Mapping[str, Any], rankings: Sequence[Ranking], galleries: Sequence[Gallery]
 ) -> str:
@@ -25,22 +38,14 @@ def render_report(
         for same in grouped(panels, lambda panel: panel.origin and panel.origin.folder)
         if same[0].origin
     ]
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("oedipus_jax.studies", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-    )
-    return environment.get_template("_report.html").render(
+    return render_page(
+        "_report.html",
         title=title,
         record=record,
         rankings=rankings,
         galleries=galleries,
         designs=designs,
         decibels=PSF_DECIBELS,
-        inline=_inline,
         noise_picture=_noise_picture,
         bound_chart=bound_chart,
         certificate=certificate,

@@ -4,14 +4,12 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, cast
 
-import jinja2
 from PIL import Image
 
 from oedipus_jax._files import atomic_path, write_text
-from oedipus_jax._text import printable
 from oedipus_jax.studies._physics import trajectory_of
 from oedipus_jax.studies._plots import Gallery, Panel
-from oedipus_jax.studies._report import _inline
+from oedipus_jax.studies._report import render_page
 from oedipus_jax.studies.sweep._graph import Graph
 from oedipus_jax.studies.sweep._summary import chart, compare
 from oedipus_jax.studies.sweep._table import Outcomes, Row, found_mask, samplings_of
@@ -32,25 +30,14 @@ def write_report(
             charts[index] = chart(each)
             with atomic_path(folder / "plots" / f"{each.metric}-{len(charts)}.png") as temporary:
                 charts[index].save(temporary)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("oedipus_jax.studies", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-    )
-    # Every report has the same head: its style, and the policy that forbids scripts.
-    shared = (Path(__file__).parents[1] / "_report.html").read_text(encoding="utf-8")
-    page = environment.get_template("sweep/_report.html").render(
-        head=environment.from_string(shared.partition("<body>")[0]),
+    page = render_page(
+        "sweep/_report.html",
         title=record["name"],
         record=record,
         comparisons=comparisons,
         charts=charts,
         masks=_mask_pictures(graph, outcomes),
         most_masks=_MOST_MASKS,
-        inline=_inline,
     )
     write_text(folder / "report.html", page)
 
