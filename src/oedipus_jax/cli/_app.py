@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.cli._cache import prefer_quick_compilation, use_compilation_cache
+from oedipus_jax.cli._cache import use_compilation_cache
 from oedipus_jax.cli._design import demo, design, info
 from oedipus_jax.cli._evaluate import evaluate, recon
 from oedipus_jax.cli._export import export
@@ -76,7 +76,6 @@ def _running(command: Callable[..., None]) -> Callable[..., None]:
     def wrapped(**arguments: Any) -> None:
         try:
             if command is not export:
-                prefer_quick_compilation()
                 use_compilation_cache()
             command(**arguments)
         except KeyboardInterrupt:

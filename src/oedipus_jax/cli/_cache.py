@@ -1,9 +1,8 @@
-"""Cutting the time spent compiling, which is most of a small design's."""
+"""Keeping compiled code between runs, which saves most of a small design's time."""
 
 import os
 import sys
 import warnings
-from importlib import metadata
 from pathlib import Path
 
 
@@ -31,20 +30,6 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     # A damaged entry or a full disk costs only a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
-def prefer_quick_compilation() -> None:
-    """Under jaxlib 0.10, use XLA's older CPU code generator, which compiles in half the time.
-
-    Later versions have dropped the flag, and abort on any that they do not know.
-    """
-    flags = os.environ.get("XLA_FLAGS", "")
-    if (
-        "jax" not in sys.modules
-        and "fusion_emitters" not in flags
-        and metadata.version("jaxlib").startswith("0.10.")
-    ):
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
 
 
 def _user_cache() -> Path:
