@@ -37,7 +37,7 @@ CASES = {
     "mid-sbs": ("points-mid", f"-R 4 -R 6 -R 8 --method sbs {ORACLE}"),
     "mid-auto": ("points-mid", f"-R 8 {ORACLE}"),
     "mid-8-exemplars": ("points-mid", f"-R 8 {ORACLE}"),
-    "paper-sbs": ("points-paper", f"-R 2 -R 4 -R 8 --method sbs {ORACLE}"),
+    **{f"paper-sbs-{r}": ("points-paper", f"-R {r} --method sbs {ORACLE}") for r in (2, 8)},
     **{f"paper-auto-{r}": ("points-paper", f"-R {r} {ORACLE}") for r in (2, 4, 8)},
     "single-auto": ("points-paper-single", f"-R 3 {ORACLE}"),
     **{f"lines-mid-{r}": ("lines-mid", f"-R {r} --mode lines {ORACLE}") for r in (2, 3, 4)},

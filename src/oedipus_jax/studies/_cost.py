@@ -93,7 +93,9 @@ def _oracle_cost(plan: Plan, counts: Sequence[int], settings: Settings) -> Cost:
         if plan.exact:
             seconds = start + (groups - min(counts)) * flip
         else:
-            seconds = sum(2 * slopes + start + 4.5 * plan.swing(count) * flip for count in counts)
+            seconds = sum(
+                2 * slopes + start + 4.5 * sum(plan.swings(count)[:3]) * flip for count in counts
+            )
         held = 5.0 * size**2 + groups * width**2 * 9
     else:
         each = plan.lazy_flips * (plan.shortlist + 3) * plan.evaluation_flops / _FLOPS

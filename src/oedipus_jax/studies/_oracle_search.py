@@ -80,12 +80,10 @@ class OracleSearch:
             return self._improve(f"{name} selection", tracker, start, count), certificate
         excursions = wide_excursions(self._plan.lazy_flips)
         if carried:
-            repeated = (
-                self._plan.quick_to_evaluate
-                or method == "exchange"
-                or self._settings.start is not None
-            )
-            excursions = [swinging_excursion(self._plan.swing(count))] * (6 if repeated else 1)
+            unrelaxed = method == "exchange" or self._settings.start is not None
+            excursions = [
+                swinging_excursion(depth) for depth in self._plan.swings(count, unrelaxed)
+            ]
         starts = {"exchange": start}
         if self._plan.tiny and self._settings.start is None and method == "auto":
             starts["selection and exchange"] = np.asarray(self._candidates.allowed)

@@ -67,13 +67,16 @@ class Plan:
             return 1
         return max(1, min(_BATCH_ROWS // self.width, self.groups // 400))
 
-    def swing(self, count: int) -> int:
-        """How far below `count` groups an exchange goes."""
+    def swings(self, count: int, unrelaxed: bool = False) -> list[int]:
+        """How far below `count` groups each excursion of an exchange goes."""
         load = self.unknowns / (count * self.width)
         # With many measurements per unknown, a rounded density has little left to gain. With few,
-        # the count at which the bound must turn singular is near.
-        share = min(1, 4 * load) * min(count / 5, self.unknowns / 3)
-        return round(min(share, 0.3 * count * (1 - load)))
+        # the count at which the bound must turn singular is near, and progress is slow.
+        share = (1 if unrelaxed else min(1, 4 * load)) * min(count / 5, self.unknowns / 3)
+        depth = round(min(share, 0.3 * count * (1 - load)))
+        if unrelaxed or self.quick_to_evaluate:
+            return [depth] * 6
+        return [depth, depth * 3 // 4] if load > 0.3 else [depth]
 
     @property
     def evaluation_flops(self) -> float:
