@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from _shared import problem, report
 
-from oedipus_jax import Scan, criterion_value
+from oedipus_jax import Scan, criterion_value, evaluate
 from oedipus_jax.bounds import make_candidates
 from oedipus_jax.data import demo_scan, save_scan
 from oedipus_jax.search.baselines import uniform
@@ -65,6 +65,17 @@ def reference_trace(name: str, mode: str, rate: float) -> float | None:
     return traces.get(f"{rate:g}", {}).get("trace")
 
 
+def compare_spokes(scan: Scan, mask: Path) -> dict[str, float]:
+    """The bounds of the two usual patterns, and the NRMSE of all three on the exemplar."""
+    evaluation = evaluate(scan, [mask], penalties=["wavelet"], tune=False)
+    figures = {f"NRMSE {score.pattern}": score.nrmse for score in evaluation.scores}
+    for panel in evaluation.galleries[0].panels[1:]:
+        figures[f"trace {panel.score.pattern}"] = criterion_value(
+            scan, panel.mask, trajectory="radial:256", sparsity=0.15, precision="single"
+        )
+    return figures
+
+
 def run_case(case: str, folder: Path) -> list[dict[str, Any]]:
     name, flags = CASES[case]
     scan, copies = problem(name, *SIZES[name]), 8 if case == "mid-8-exemplars" else 1
@@ -104,6 +115,8 @@ def run_case(case: str, folder: Path) -> list[dict[str, Any]]:
             row["/ equispaced"] = entry["trace"] / criterion_value(
                 scan, even, mode="lines", criterion="oracle"
             )
+        if case == "radial":
+            row |= compare_spokes(scan, folder / entry["mask"])
         if entry["lower_bound"]:
             row["/ certificate"] = entry["trace"] / entry["lower_bound"]
         rows.append(row)
