@@ -26,7 +26,7 @@ scans:
     file: ${OEDIPUS_DATA}/data/brain-t2-5people/person5.npz
     simulate: {coils: 12, noise: 0.01, seed: 5}
 train: [person1]
-test: [person1, person2]  # As in the paper's tables. Add the others to widen the study.
+test: [person1, person2, person3, person4, person5]
 channels: [single, all]
 
 accelerations: [2, 3, 4]

@@ -7,6 +7,7 @@ import pytest
 os.environ["OEDIPUS_CACHE"] = "off"  # Tests must leave the user's compilation cache alone.
 # Test problems are tiny, so compiling them costs far more than running them.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Subprocesses must round alike.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
