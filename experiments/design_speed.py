@@ -21,6 +21,7 @@ from _shared import problem, report
 from oedipus_jax import Scan, criterion_value, evaluate
 from oedipus_jax.bounds import make_candidates
 from oedipus_jax.data import demo_scan, save_scan
+from oedipus_jax.operators import golden_angles
 from oedipus_jax.search.baselines import uniform
 
 SIZES = {
@@ -69,9 +70,11 @@ def compare_spokes(scan: Scan, mask: Path) -> dict[str, float]:
     """The bounds of the two usual patterns, and the NRMSE of all three on the exemplar."""
     evaluation = evaluate(scan, [mask], penalties=["wavelet"], tune=False)
     figures = {f"NRMSE {score.pattern}": score.nrmse for score in evaluation.scores}
-    for panel in evaluation.galleries[0].panels[1:]:
-        figures[f"trace {panel.score.pattern}"] = criterion_value(
-            scan, panel.mask, trajectory="radial:256", sparsity=0.15, precision="single"
+    golden = np.rint(np.asarray(golden_angles(64)) / np.pi * 256) % 256
+    for name, spokes in {"uniform": np.arange(0, 256, 4), "golden-angle": golden}.items():
+        chosen = np.isin(np.arange(256), spokes)
+        figures[f"trace {name}"] = criterion_value(
+            scan, chosen, trajectory="radial:256", sparsity=0.15, precision="single"
         )
     return figures
 
