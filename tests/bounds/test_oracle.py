@@ -185,3 +185,11 @@ def test_slabs_are_the_diagonal_blocks_when_the_coils_do_not_vary_along_the_read
 def test_triangular_inverse_by_halves():
     lower = np.tril(dense.random_complex(0, 401, 401)) / 40 + np.eye(401)
     np.testing.assert_allclose(jax.jit(invert_lower)(lower) @ lower, np.eye(401), atol=1e-12)
+
+
+def test_a_batch_of_large_inverses_is_solved_one_at_a_time():
+    # Batched solves that run side by side deadlock XLA's thread pool on two cores.
+    lowers = np.tril(dense.random_complex(0, 3, 130, 130)) / 40 + np.eye(130)[None]
+    batched = jax.jit(jax.vmap(invert_lower))
+    assert "3x65x65" not in batched.lower(lowers).as_text()
+    np.testing.assert_allclose(batched(lowers), np.linalg.inv(lowers), atol=1e-12)

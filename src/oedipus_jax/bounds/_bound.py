@@ -15,7 +15,7 @@ from oedipus_jax.bounds._fisher import fisher_matrix
 from oedipus_jax.bounds._linalg import (
     cholesky_factor,
     hermitian_inverse,
-    invert_lower,
+    invert_by_halves,
     sum_indices,
     take_rows,
 )
@@ -71,7 +71,7 @@ class Bound:
 
     def variance_map(self, weights: ArrayLike) -> Array:
         """(K, row, column) the bound on each pixel's variance; infinite if singular."""
-        return jax.vmap(pixel_variances)(self.fisher(weights), self.models)
+        return jax.lax.map(lambda own: pixel_variances(*own), (self.fisher(weights), self.models))
 
     def values_of(self, fisher: Array) -> Array:
         """`values`, from Fisher matrices already at hand."""
@@ -118,7 +118,7 @@ def group_energies(model: Model, candidates: Candidates, vector: Callable[[Array
 
 def pixel_variances(fisher: Array, model: Model) -> Array:
     """The diagonal of the image's covariance, as an image."""
-    columns = invert_lower(cholesky_factor(fisher)).conj()
+    columns = invert_by_halves(cholesky_factor(fisher)).conj()
 
     def energy(index: Array) -> Array:
         return squared_modulus(model.image(take_rows(columns, index)))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
@@ -38,7 +39,18 @@ def cholesky_factor(fisher: Array) -> Array:
     return jnp.where(regular, lower, jnp.nan)
 
 
-def invert_lower(lower: Array, splits: int = 2) -> Array:
+def invert_lower(lower: Array) -> Array:
+    """L⁻¹, for use where it is not differentiated.
+
+    The halves are solved side by side. On a CPU each batched solve blocks a thread while it waits
+    for others, so two at once can deadlock; there a batch is taken one matrix at a time.
+    """
+    if len(lower) >= _SMALLEST_SPLIT and jax.default_backend() == "cpu":
+        return jax.custom_batching.sequential_vmap(lambda own: invert_by_halves(own))(lower)
+    return invert_by_halves(lower)
+
+
+def invert_by_halves(lower: Array, splits: int = 2) -> Array:
     """L⁻¹ by halves, which skips most of the zeros that a plain solve would multiply."""
     size = len(lower)
     if size < _SMALLEST_SPLIT or not splits:
@@ -48,7 +60,7 @@ def invert_lower(lower: Array, splits: int = 2) -> Array:
     corner = jax.lax.linalg.triangular_solve(top, corner, left_side=False, lower=True)
     corner = -solve_triangular(bottom, corner, lower=True)
     zeros = jnp.zeros((half, size - half), lower.dtype)
-    top, bottom = (invert_lower(part, splits - 1) for part in (top, bottom))
+    top, bottom = (invert_by_halves(part, splits - 1) for part in (top, bottom))
     return jnp.block([[top, zeros], [corner, bottom]])
 
 
