@@ -86,7 +86,7 @@ def run_case(case: str, folder: Path) -> list[dict[str, Any]]:
     others = [Scan(demo_scan(scan.shape, 1, seed).image, scan.maps) for seed in range(1, copies)]
     inputs = [folder / f"scan{index}.npz" for index in range(copies)]
     for path, exemplar in zip(inputs, [scan, *others], strict=True):
-        save_scan(path, exemplar, overwrite=True)
+        save_scan(exemplar, path, overwrite=True)
     command = [sys.executable, "-m", "oedipus_jax", "design", *map(str, inputs), *flags.split()]
     rate, began = matmul_rate(), time.perf_counter()
     with (folder / "log.txt").open("w") as log:

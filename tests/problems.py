@@ -4,7 +4,7 @@ import dense
 import numpy as np
 
 from oedipus_jax.bounds import make_candidates, oracle_bound
-from oedipus_jax.operators import cartesian_encoding
+from oedipus_jax.operators import Wavelet, cartesian_encoding
 
 SHAPE = (8, 16)
 
@@ -25,6 +25,7 @@ def oracle_problem(mode, members=((3, 20),), calib=0, allowed=None, **options):
         [cartesian_encoding(own) for own in maps],
         supports,
         make_candidates(SHAPE, mode, calib=calib, allowed=allowed),
+        transform=Wavelet(),
         paired=True,
         **options,
     )

@@ -15,6 +15,7 @@ MAY_IMPORT = {
     "search": {"operators", "bounds"},
     "recon": {"operators"},
     "data": {"operators"},
+    "cli": {"data", "studies"},
     "studies": {"operators", "bounds", "search", "recon", "data"},
 }
 PUBLIC = ["", ".operators", ".bounds", ".search", ".search.baselines", ".recon", ".data"]
@@ -28,7 +29,8 @@ def test_imports_run_one_way(layer):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("oedipus_jax.")
     }
-    assert imported <= MAY_IMPORT[layer] | {layer, "_errors", "_files", "_text"}
+    files = {"_files", "_text"} if layer in ("data", "studies", "cli") else set()
+    assert imported <= MAY_IMPORT[layer] | {layer, "_errors"} | files
 
 
 @pytest.mark.parametrize("subpackage", PUBLIC)

@@ -11,23 +11,27 @@ from oedipus_jax._errors import InputError
 
 if TYPE_CHECKING:
     from oedipus_jax.data import LoadOptions, Scan, export_mask, load_scans, read_mask
-    from oedipus_jax.studies._cost import estimate_cost
+    from oedipus_jax.studies._cost import Cost, estimate_cost
     from oedipus_jax.studies._design import criterion_value, design
     from oedipus_jax.studies._evaluate import evaluate
     from oedipus_jax.studies._evaluation import Evaluation
     from oedipus_jax.studies._result import Design, Pattern, SingularBoundError
+    from oedipus_jax.studies._scores import Score
     from oedipus_jax.studies._settings import Settings
-    from oedipus_jax.studies.sweep import run_study
+    from oedipus_jax.studies.sweep import StudyResult, run_study
 
 __all__ = [
+    "Cost",
     "Design",
     "Evaluation",
     "InputError",
     "LoadOptions",
     "Pattern",
     "Scan",
+    "Score",
     "Settings",
     "SingularBoundError",
+    "StudyResult",
     "criterion_value",
     "design",
     "estimate_cost",
@@ -41,13 +45,14 @@ __all__ = [
 # Loaded on first use, so that `oedipus --help` and users of one subpackage start quickly.
 _HOMES = {
     "data": ("LoadOptions", "Scan", "export_mask", "load_scans", "read_mask"),
-    "studies._cost": ("estimate_cost",),
+    "studies._cost": ("Cost", "estimate_cost"),
     "studies._design": ("criterion_value", "design"),
     "studies._evaluate": ("evaluate",),
     "studies._evaluation": ("Evaluation",),
     "studies._result": ("Design", "Pattern", "SingularBoundError"),
+    "studies._scores": ("Score",),
     "studies._settings": ("Settings",),
-    "studies.sweep": ("run_study",),
+    "studies.sweep": ("StudyResult", "run_study"),
 }
 
 

@@ -6,8 +6,12 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from oedipus_jax._errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
 
 
 @contextmanager
@@ -31,6 +35,14 @@ def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def write_array(path: Path, array: "np.ndarray") -> None:
+    """Write a NumPy file atomically."""
+    import numpy as np  # `oedipus --help` imports this module, and should not wait.
+
+    with atomic_path(path) as temporary:
+        np.save(temporary, array)
 
 
 def check_writable(paths: Iterable[Path], overwrite: bool) -> None:

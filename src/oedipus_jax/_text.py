@@ -1,6 +1,26 @@
-"""Keeping the user's text as text, in a terminal, a picture or a spreadsheet."""
+"""Reading the user's text, and keeping it as text in a terminal, a picture or a spreadsheet."""
 
-from collections.abc import Sequence
+import codecs
+import csv
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def text_encoding(data: bytes) -> str:
+    """The Unicode encoding that a file was saved in."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    # Without a mark, the zero byte of an ASCII first character gives UTF-16 away.
+    return {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(b"\0"), "utf-8-sig")
 
 
 def printable(text: str) -> str:
@@ -12,6 +32,16 @@ def formula_safe(text: str) -> str:
     """A cell that no spreadsheet will run."""
     text = printable(text)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
+    """The rows under their keys, with no text that a spreadsheet would run."""
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [formula_safe(cell) if isinstance(cell, str) else cell for cell in line]
+        for line in [rows[0], *(row.values() for row in rows)]
+    )
+    return text.getvalue()
 
 
 def text_table(rows: Sequence[Sequence[str]]) -> list[str]:

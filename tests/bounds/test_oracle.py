@@ -46,7 +46,9 @@ def test_members_of_different_sizes_match_the_dense_trace(mode, rule):
 
 def test_every_support_meets_every_set_of_maps():
     maps, supports = [MAPS, dense.random_complex(5, 1, *SHAPE)], [SUPPORT, random_support(1, 9)]
-    bound = oracle_bound([cartesian_encoding(m) for m in maps], supports, make_candidates(SHAPE))
+    bound = oracle_bound(
+        [cartesian_encoding(m) for m in maps], supports, make_candidates(SHAPE), transform=Wavelet()
+    )
     weights = weights_for(bound)
     expected = [
         dense.value([dense.oracle_rows(m, s, "points")], weights) for s in supports for m in maps
@@ -56,7 +58,9 @@ def test_every_support_meets_every_set_of_maps():
 
 def test_variance_map_and_region_of_interest():
     roi = np.random.default_rng(0).uniform(size=SHAPE)
-    bound = oracle_bound(cartesian_encoding(MAPS), SUPPORT, make_candidates(SHAPE), roi=roi)
+    bound = oracle_bound(
+        cartesian_encoding(MAPS), SUPPORT, make_candidates(SHAPE), transform=Wavelet(), roi=roi
+    )
     weights = weights_for(bound)
     covariance = np.linalg.inv(dense.fisher(dense.oracle_rows(MAPS, SUPPORT, "points"), weights))
     variances = np.diag(ATOMS @ covariance @ ATOMS.T).real.reshape(SHAPE)
@@ -99,7 +103,9 @@ def b0():
 @pytest.mark.parametrize("physics", [fine_grid, radial, b0])
 def test_other_physics_match_their_dense_matrices(physics):
     encoding, matrix = physics()
-    bound = oracle_bound(encoding, SUPPORT, make_candidates(encoding.sample_shape, "lines"))
+    bound = oracle_bound(
+        encoding, SUPPORT, make_candidates(encoding.sample_shape, "lines"), transform=Wavelet()
+    )
     weights = weights_for(bound)
     expected = dense.value([dense.grouped(matrix @ ATOMS, "lines")], weights)
     assert value(bound, weights) == pytest.approx(expected, rel=1e-6)
@@ -119,7 +125,7 @@ def test_gradients_in_weights_maps_and_positions_match_finite_differences():
 
     def trace(weights, maps, angles):
         encoding = noncartesian_encoding(radial_trajectory(12, 16, angles), maps, tolerance=1e-10)
-        return oracle_bound(encoding, SUPPORT, candidates).value(weights)
+        return oracle_bound(encoding, SUPPORT, candidates, transform=Wavelet()).value(weights)
 
     point = (np.linspace(0.3, 1, 12), MAPS, np.linspace(0.1, 3, 12))
     both = jax.jit(jax.value_and_grad(trace, (0, 1, 2)))
@@ -183,13 +189,20 @@ def test_slabs_are_the_diagonal_blocks_when_the_coils_do_not_vary_along_the_read
 
 
 def test_triangular_inverse_by_halves():
-    lower = np.tril(dense.random_complex(0, 401, 401)) / 40 + np.eye(401)
-    np.testing.assert_allclose(jax.jit(invert_lower)(lower) @ lower, np.eye(401), atol=1e-12)
+    lower = np.tril(dense.random_complex(0, 601, 601)) / 40 + np.eye(601)
+    np.testing.assert_allclose(jax.jit(invert_lower)(lower) @ lower, np.eye(601), atol=1e-12)
+
+
+def test_the_variance_map_has_the_gradient_of_the_trace():
+    bound, _ = oracle_problem("points")
+    weights = weights_for(bound)
+    summed = jax.jit(jax.grad(lambda w: bound.variance_map(w).sum()))(weights)
+    np.testing.assert_allclose(summed, jax.jit(jax.grad(bound.value))(weights))
 
 
 def test_a_batch_of_large_inverses_is_solved_one_at_a_time():
     # Batched solves that run side by side deadlock XLA's thread pool on two cores.
-    lowers = np.tril(dense.random_complex(0, 3, 130, 130)) / 40 + np.eye(130)[None]
+    lowers = np.tril(dense.random_complex(0, 3, 310, 310)) / 40 + np.eye(310)[None]
     batched = jax.jit(jax.vmap(invert_lower))
-    assert "3x65x65" not in batched.lower(lowers).as_text()
+    assert "3x155x155" not in batched.lower(lowers).as_text()
     np.testing.assert_allclose(batched(lowers), np.linalg.inv(lowers), atol=1e-12)

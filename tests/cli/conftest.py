@@ -17,7 +17,7 @@ def scans(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scans")
     paths = folder / "train.npz", folder / "test.npz"
     for seed, path in enumerate(paths):
-        save_scan(path, demo_scan((24, 20), 2, seed))
+        save_scan(demo_scan((24, 20), 2, seed), path)
     return paths
 
 

@@ -76,7 +76,7 @@ def test_recon_gives_the_same_image_from_a_mask_and_from_an_undersampled_file(
     printed = oedipus("recon", scans[0], "--mask", designed / "mask_R4.npy", "--out", "a.npy")
     error = np.linalg.norm(np.load("a.npy") - scan.image) / np.linalg.norm(scan.image)
     assert f"NRMSE {error:.4f}" in printed and "iterations" in printed
-    save_scan("under.npz", replace(scan, kspace=scan.kspace * mask, acquired=mask))
+    save_scan(replace(scan, kspace=scan.kspace * mask, acquired=mask), "under.npz")
     assert "NRMSE" not in oedipus("recon", "under.npz", "--out", "b.npy")
     np.testing.assert_allclose(np.load("b.npy"), np.load("a.npy"), atol=1e-5)
     assert "lambda 0.125" in oedipus("recon", "under.npz", "--lam", 0.125, "--out", "c.npy")
@@ -107,6 +107,16 @@ def test_a_sequence_labels_the_centre_of_the_design(oedipus, designed):
     oedipus("export", "alone.npy", "--fov", "0.24x0.2", "--calib", 4, "--out", "b.seq")
     oedipus("export", "alone.npy", "--fov", "0.24x0.2", "--out", "c.seq")
     assert Path("a.seq").read_text() == Path("b.seq").read_text() != Path("c.seq").read_text()
+
+
+def test_a_sequence_takes_the_field_of_view_of_the_scan(oedipus):
+    pytest.importorskip("pypulseq")
+    save_scan(replace(demo_scan((24, 20), 2), fov=(0.24, 0.2)), "scan.npz")
+    oedipus("design", "scan.npz", "-R", 4, *QUICK, "--no-report", "--out", "d")
+    shutil.copy("d/mask_R4.npy", "alone.npy")
+    oedipus("export", "d/mask_R4.npy", "--out", "a.seq")
+    oedipus("export", "alone.npy", "--fov", "0.24x0.2", "--out", "b.seq")
+    assert Path("a.seq").read_text() == Path("b.seq").read_text()
 
 
 def test_chosen_spokes_are_written_evaluated_and_exported(oedipus, scans):

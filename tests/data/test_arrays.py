@@ -34,7 +34,7 @@ def anatomies(coils=3):
 def test_a_saved_scan_is_taken_as_it_stands(tmp_path):
     scan = demo_scan((20, 24), 12)
     scan = replace(scan, maps=3 * scan.maps, fov=(0.2, 0.24))
-    save_scan(tmp_path / "a.npz", scan)
+    save_scan(scan, tmp_path / "a.npz")
     (loaded,) = load_scans(tmp_path / "a.npz")
     for name in ("image", "maps", "kspace", "noise_std", "fov", "notes"):
         np.testing.assert_array_equal(getattr(loaded, name), getattr(scan, name))
@@ -42,7 +42,7 @@ def test_a_saved_scan_is_taken_as_it_stands(tmp_path):
     (small,) = load_scans(tmp_path / "a.npz", LoadOptions(coils=3, matrix=(16, 16)))
     assert small.kspace.shape == small.maps.shape == (3, 16, 16)
     with pytest.raises(InputError, match="already exists"):
-        save_scan(tmp_path / "a.npz", scan)
+        save_scan(scan, tmp_path / "a.npz")
 
 
 def test_maps_that_are_zero_on_part_of_the_object_give_a_finite_scan(load):
@@ -274,3 +274,20 @@ def test_every_option_has_help():
 def test_bad_options_name_their_flag(load, options):
     with pytest.raises(InputError, match="--" + list(options)[-1].replace("_", "-")):
         load(head(), options=options)
+
+
+def test_a_mask_beside_coils_does_not_make_them_fastmri_slices(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["kspace"], file["mask"] = head(coils=3), np.ones(40)
+    assert load_scans(tmp_path / "a.h5")[0].coils == 3
+
+
+def test_the_results_of_a_design_are_never_taken_for_scans(tmp_path):
+    scan = demo_scan((16, 16))
+    save_scan(scan, tmp_path / "scan.npz")
+    np.save(tmp_path / "mask_R2.5.npy", np.eye(16, dtype=bool))
+    np.save(tmp_path / "noise_R2.5.npy", np.abs(scan.image))
+    (tmp_path / "design.json").write_text("{}")
+    assert [found.name for found in load_scans(tmp_path)] == ["scan.npz"]
+    with pytest.raises(InputError, match="as a mask does"):
+        load_scans(tmp_path / "mask_R2.5.npy")

@@ -51,6 +51,8 @@ def test_a_folder_gives_the_middle_of_each_dicom_series(tmp_path):
     assert [scan.name for scan in scans] == ["0-0[2]", "1-0[2]"]
     np.testing.assert_array_equal([s.image for s in scans], np.moveaxis(VOXELS[:, :, 2], -1, 0))
     assert "SECRET" not in repr(scans)
+    first_slices = load_scans(tmp_path, LoadOptions(slices="0"))
+    assert first_slices[0].sha256 == scans[0].sha256 != scans[1].sha256
 
 
 def test_dicom_frames_rescaling_and_phase_direction(tmp_path):

@@ -6,7 +6,8 @@ import pytest
 from data.makers import error, load_cfl, run, save_cfl
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data import MASK_FORMATS, demo_scan, export_mask, read_mask
+from oedipus_jax.data import demo_scan, export_mask, read_mask
+from oedipus_jax.data._export import MASK_FORMATS
 
 
 def make_mask(mode, shape=(9, 12)):
@@ -35,7 +36,7 @@ def test_exported_masks_read_back(tmp_path, mode, suffix):
 
 def test_bart_reconstructs_with_the_exported_mask(tmp_path, mode):
     scan, mask = demo_scan((32, 24), 8), make_mask(mode, (32, 24))
-    export_mask(mask, tmp_path / "mask", format="bart")
+    export_mask(mask, tmp_path / "mask.hdr")
     for name, values in (("k", scan.kspace * mask), ("maps", scan.maps)):
         save_cfl(tmp_path / name, np.expand_dims(np.moveaxis(values, 0, -1), 2 * (mode == "lines")))
     run("bart", "pics", "-w1", "-r0.002", "-i60", "-p", "mask", "k", "maps", "x", folder=tmp_path)

@@ -63,9 +63,16 @@ def test_matlab_and_numpy_layouts(tmp_path):
     assert load_noncartesian(tmp_path / "a.mat", (30, 20)).image_shape == (30, 20)
 
 
+def test_density_weights_of_one_readout_serve_every_shot(tmp_path):
+    ramp = np.arange(300.0)
+    np.savez(tmp_path / "a.npz", traj=TRAJECTORY, kspace=SAMPLES, dcf=ramp)
+    np.testing.assert_array_equal(load_noncartesian(tmp_path / "a.npz").weights.T, [ramp] * 5)
+
+
 def test_ismrmrd_spiral(tmp_path):
     paths = TRAJECTORY.T.astype(np.float32)
     shots = [{"data": SAMPLES[..., n], "trajectory": paths[n].copy()} for n in range(5)]
+    shots[1] = {"data": SAMPLES[:, ::-1, 1], "trajectory": paths[1, ::-1].copy(), "flags": [22]}
     readouts = [{"data": noise(4, 99), "flags": [19]}, *shots, {**shots[0], "slice": 1}]
     xml = header_xml((40, 40), trajectory="spiral")
     scan = load_noncartesian(save_ismrmrd(tmp_path / "a.h5", xml, readouts))

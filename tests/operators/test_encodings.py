@@ -9,6 +9,7 @@ import pytest
 
 from oedipus_jax import operators as ops
 from oedipus_jax._errors import InputError
+from oedipus_jax.operators._matrix import MatrixEncoding
 
 SHAPE = (7, 6)
 rng = np.random.default_rng(0)
@@ -154,7 +155,7 @@ def test_check_adjoint_tells_the_adjoint_from_the_transpose():
     encoding, key = case("matrix")[0], jax.random.key(0)
     assert ops.check_adjoint(encoding, key) < 1e-12
 
-    class Transposed(ops.MatrixEncoding):
+    class Transposed(MatrixEncoding):
         def adjoint(self, samples):
             return super().adjoint(samples.conj()).conj()
 

@@ -81,3 +81,16 @@ def test_check_transform():
 def test_bad_settings(build):
     with pytest.raises(InputError):
         build()
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"), [("db4", (112, 96)), ("haar", (2, 5000)), ("sym8", (6, 1700))]
+)
+def test_a_large_level_is_filtered_and_equals_pywavelets(name, shape):
+    image, wavelet = rng.normal(size=shape), Wavelet(name, 1)
+    analyze = jax.jit(wavelet.analyze)
+    assert jax.default_backend() != "cpu" or "dot_general" not in analyze.lower(image).as_text()
+    low, (down, across, both) = pywt.dwt2(image, name, "periodization")
+    expected = np.block([[low, across], [down, both]])
+    np.testing.assert_allclose(analyze(image), expected, atol=1e-12)
+    np.testing.assert_allclose(jax.jit(wavelet.synthesize)(expected), image, atol=1e-9)

@@ -13,10 +13,15 @@ from problems import oracle_problem
 
 from oedipus_jax import bounds, search
 from oedipus_jax.bounds._bayes import probe_variance_map
+from oedipus_jax.bounds._bound import true_bound
 from oedipus_jax.data import demo_scan
-from oedipus_jax.operators import cartesian_encoding, noncartesian_encoding, radial_trajectory
+from oedipus_jax.operators import (
+    Wavelet,
+    cartesian_encoding,
+    noncartesian_encoding,
+    radial_trajectory,
+)
 from oedipus_jax.recon import reconstruct
-from oedipus_jax.studies._oracle_search import true_bound
 
 
 def kernels():
@@ -27,7 +32,7 @@ def kernels():
         encoding, bounds.estimate_prior(scan.image), points.candidates, noise_std=0.1
     )
     spokes = noncartesian_encoding(radial_trajectory(16, 8), scan.maps)
-    radial = bounds.oracle_bound(spokes, np.arange(9), lines.candidates)
+    radial = bounds.oracle_bound(spokes, np.arange(9), lines.candidates, transform=Wavelet())
     mask = np.ones(128, bool)
     return {
         "carried points": (search.select, search.CarriedTracker(points, 2), 40),

@@ -17,7 +17,7 @@ from oedipus_jax.bounds import (
     store_rows,
 )
 from oedipus_jax.bounds._model import with_precision
-from oedipus_jax.operators import Identity, cartesian_encoding, matrix_encoding, pytree
+from oedipus_jax.operators import Identity, Wavelet, cartesian_encoding, matrix_encoding, pytree
 from oedipus_jax.search import (
     CarriedTracker,
     LazyTracker,
@@ -110,7 +110,7 @@ def test_a_criterion_without_rank_updates():
 def test_steps_within_one_compiled_chunk_make_the_same_choices():
     maps, support = dense.random_complex(0, 1, *SHAPE), random_support(0, 48)
     tracker = CarriedTracker(
-        oracle_bound(cartesian_encoding(maps), support, make_candidates(SHAPE))
+        oracle_bound(cartesian_encoding(maps), support, make_candidates(SHAPE), transform=Wavelet())
     )
     rows = [dense.oracle_rows(maps, support, "points")]
     chex.clear_trace_counter()

@@ -5,8 +5,17 @@ import numpy as np
 import pytest
 from problems import SHAPE
 
-from oedipus_jax import InputError, Scan, SingularBoundError, criterion_value, design
+from oedipus_jax import (
+    InputError,
+    Scan,
+    Settings,
+    SingularBoundError,
+    criterion_value,
+    design,
+    estimate_cost,
+)
 from oedipus_jax.data import demo_scan
+from oedipus_jax.operators import noncartesian_encoding, radial_trajectory
 from oedipus_jax.studies import _driver
 from oedipus_jax.studies._settings import make_settings
 
@@ -32,7 +41,7 @@ def test_one_pass_gives_nested_masks_and_their_files(exact, tmp_path):
     assert (exact.mask(2.5) >= exact.mask(4)).all()
     exact.save(tmp_path)
     record = json.loads((tmp_path / "design.json").read_text())
-    assert record["format_version"] == 1
+    assert (record["format_version"], record["criterion"]) == (1, "oracle")
     assert [entry["mask"] for entry in record["designs"]] == ["mask_R2.5.npy", "mask_R4.npy"]
     for entry in record["designs"]:
         mask = np.load(tmp_path / entry["mask"])
@@ -183,12 +192,32 @@ def test_a_kill_leaves_a_checkpoint_that_another_design_ignores(exact, tmp_path,
         (SCAN, {"transform": "bior2.2"}, "not an orthogonal wavelet"),
         (SCAN, {"roi": np.ones(SHAPE)}, "region of interest"),
         ([SCAN, demo_scan(SHAPE)], {}, "one size"),
-        ([], {}, "no exemplar"),
+        ([], {}, "No input"),
+        (SCAN.image, {}, r"given as ndarray.*Scan\(image, maps\)"),
     ],
 )
 def test_faults_are_named_before_any_work(scans, changes, cause):
     with pytest.raises(InputError, match=cause):
         design(scans, 4, **changes)
+
+
+def test_settings_name_their_faults_when_built_directly():
+    with pytest.raises(InputError, match="mode is 'spokes'"):
+        Settings(mode="spokes")
+
+
+def test_a_noncartesian_file_brings_its_own_shots(tmp_path):
+    pytest.importorskip("nufftax")
+    spokes = radial_trajectory(24, 32)
+    samples = noncartesian_encoding(spokes, SCAN.maps).forward(SCAN.image)
+    np.savez(path := tmp_path / "spokes.npz", traj=16 * spokes, kspace=samples)
+    with pytest.raises(InputError, match="keeps none of the 24"):
+        design(path, 25)
+
+
+def test_the_estimate_grows_with_the_problem():
+    small, large = (estimate_cost(demo_scan((n, n), 2), 4, **ORACLE) for n in (16, 128))
+    assert small.seconds < large.seconds and small.bytes < large.bytes
 
 
 def test_settings_that_need_the_oracle_select_it():

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data import demo_scan, export_mask
+from oedipus_jax.data import Scan, demo_scan, export_mask
 from oedipus_jax.studies._evaluate import evaluate
 from oedipus_jax.studies._origin import Entry
 from oedipus_jax.studies._report import certificate
@@ -89,6 +89,21 @@ def test_a_setting_that_cannot_be_restored_is_asked_for(tmp_path):
     with pytest.raises(InputError, match="--exclude"):
         evaluate(TEST, tmp_path / "mask_R4.npy", **QUICK)
     assert evaluate(TEST, tmp_path / "mask_R4.npy", exclude=EDGE, **QUICK).scores
+
+
+def test_a_file_that_changed_since_the_design_is_refused(tmp_path):
+    np.save(excluded := tmp_path / "excluded.npy", EDGE)
+    design_of(CENTRE, exclude=excluded).save(tmp_path)
+    assert evaluate(TEST, tmp_path / "mask_R4.npy", **QUICK).scores
+    np.save(excluded, np.roll(EDGE, 4, axis=1))
+    with pytest.raises(InputError, match="has changed since"):
+        evaluate(TEST, tmp_path / "mask_R4.npy", **QUICK)
+
+
+def test_zero_filling_everything_is_exact_under_maps_of_any_scale():
+    scan = Scan(TEST.image, TEST.maps * np.linspace(1, 9, 20))
+    result = evaluate(scan, np.ones(20), penalties="zero-filled", baselines="uniform")
+    assert [score.nrmse for score in result.scores] == pytest.approx([0, 0], abs=1e-5)
 
 
 def test_names_stay_text_in_every_file(tmp_path):

@@ -12,8 +12,8 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.bounds._bound import Bound
 from oedipus_jax.bounds._candidates import Candidates
 from oedipus_jax.bounds._criteria import Criterion, Rule
+from oedipus_jax.bounds._ensemble import assemble, member_pairs
 from oedipus_jax.bounds._model import Model
-from oedipus_jax.bounds._oracle import assemble, member_pairs
 from oedipus_jax.bounds._prior import Prior, SpectralShaping
 from oedipus_jax.operators import CartesianEncoding, Encoding, fft2c, ifft2c
 from oedipus_jax.operators._linear import adjoint_of, squared_modulus

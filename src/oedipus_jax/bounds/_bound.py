@@ -15,7 +15,7 @@ from oedipus_jax.bounds._fisher import fisher_matrix
 from oedipus_jax.bounds._linalg import (
     cholesky_factor,
     hermitian_inverse,
-    invert_by_halves,
+    invert_lower,
     sum_indices,
     take_rows,
 )
@@ -118,9 +118,21 @@ def group_energies(model: Model, candidates: Candidates, vector: Callable[[Array
 
 def pixel_variances(fisher: Array, model: Model) -> Array:
     """The diagonal of the image's covariance, as an image."""
-    columns = invert_by_halves(cholesky_factor(fisher)).conj()
+    columns = invert_lower(cholesky_factor(fisher)).conj()
 
     def energy(index: Array) -> Array:
         return squared_modulus(model.image(take_rows(columns, index)))
 
     return infinite_if_nan(sum_indices(energy, model.size, model.sample_count))
+
+
+@jax.jit
+def true_bound(bound: Bound, active: Array) -> tuple[Array, Array]:
+    """The criterion of a mask and the mean variance map, holding one member at a time."""
+
+    def member(model: Model) -> tuple[Array, Array]:
+        fisher = fisher_matrix(model, bound.candidates, active)
+        return bound.criterion.value(fisher, model), pixel_variances(fisher, model)
+
+    values, variances = jax.lax.map(member, bound.models)
+    return combine(infinite_if_nan(values), bound.rule), variances.mean(0)

@@ -6,13 +6,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from oedipus_jax.bounds._candidates import Candidates
 from oedipus_jax.bounds._linalg import map_indices
 from oedipus_jax.bounds._model import Model
-from oedipus_jax.operators import CartesianEncoding, fft2c, weighted_gram
+from oedipus_jax.operators import CartesianEncoding
 from oedipus_jax.operators._linear import matmul
+from oedipus_jax.operators._protocols import weighted_gram
 
 
 def fisher_matrix(model: Model, candidates: Candidates, weights: Array) -> Array:
@@ -72,7 +74,10 @@ def decouples_along_readout(model: Model, candidates: Candidates) -> bool:
 
 def line_projector(weights: Array) -> Array:
     """Fᴴ diag(w) F along the phase-encoding axis, as a matrix."""
-    waves = fft2c(jnp.eye(len(weights), dtype=weights.dtype)[:, None, :])[:, 0]
+    size = len(weights)
+    centred = np.arange(size) - size // 2
+    waves = np.exp(-2j * np.pi * np.outer(centred, centred) / size) / math.sqrt(size)
+    waves = waves.astype(jnp.result_type(weights.dtype, 1j))
     return matmul(waves.conj() * weights[None], waves.T)
 
 

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 
 from oedipus_jax.operators._linear import matmul, squared_modulus
 
-_SMALLEST_SPLIT = 128
+_SMALLEST_SPLIT = 300
 
 
 def dagger(matrix: Array) -> Array:
@@ -20,10 +20,11 @@ def dagger(matrix: Array) -> Array:
 
 
 def gram_matrix(rows: Array) -> Array:
-    """Bᴴ B in three real products; XLA's complex product runs at about half their rate."""
+    """Bᴴ B in two real products; XLA's complex product costs about eight."""
     real, imaginary = rows.real, rows.imag
-    cross = matmul(real.T, imaginary)
-    return jax.lax.complex(matmul(real.T, real) + matmul(imaginary.T, imaginary), cross - cross.T)
+    # The real part is symmetric and the imaginary one antisymmetric, so their sum holds both.
+    folded = matmul(real.T, real + imaginary) + matmul(imaginary.T, imaginary - real)
+    return jax.lax.complex(folded + folded.T, folded - folded.T) / 2
 
 
 def singular_below(dtype: Any) -> float:
@@ -39,18 +40,25 @@ def cholesky_factor(fisher: Array) -> Array:
     return jnp.where(regular, lower, jnp.nan)
 
 
+@jax.custom_jvp
 def invert_lower(lower: Array) -> Array:
-    """L⁻¹, for use where it is not differentiated.
+    """L⁻¹.
 
     The halves are solved side by side. On a CPU each batched solve blocks a thread while it waits
     for others, so two at once can deadlock; there a batch is taken one matrix at a time.
     """
     if len(lower) >= _SMALLEST_SPLIT and jax.default_backend() == "cpu":
-        return jax.custom_batching.sequential_vmap(lambda own: invert_by_halves(own))(lower)
-    return invert_by_halves(lower)
+        return jax.custom_batching.sequential_vmap(lambda own: _invert_by_halves(own))(lower)
+    return _invert_by_halves(lower)
 
 
-def invert_by_halves(lower: Array, splits: int = 2) -> Array:
+@invert_lower.defjvp
+def _invert_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert_lower(*primals)
+    return inverse, -matmul(matmul(inverse, tangents[0]), inverse)
+
+
+def _invert_by_halves(lower: Array, splits: int = 2) -> Array:
     """L⁻¹ by halves, which skips most of the zeros that a plain solve would multiply."""
     size = len(lower)
     if size < _SMALLEST_SPLIT or not splits:
@@ -60,7 +68,7 @@ def invert_by_halves(lower: Array, splits: int = 2) -> Array:
     corner = jax.lax.linalg.triangular_solve(top, corner, left_side=False, lower=True)
     corner = -solve_triangular(bottom, corner, lower=True)
     zeros = jnp.zeros((half, size - half), lower.dtype)
-    top, bottom = (invert_by_halves(part, splits - 1) for part in (top, bottom))
+    top, bottom = (_invert_by_halves(part, splits - 1) for part in (top, bottom))
     return jnp.block([[top, zeros], [corner, bottom]])
 
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.operators import Encoding, Transform, fft2c, pytree, static, weighted_gram
+from oedipus_jax.operators import Encoding, Transform, Wavelet, fft2c, pytree, static
 from oedipus_jax.operators._linear import adjoint_of
+from oedipus_jax.operators._protocols import weighted_gram
 
 
 @pytree
@@ -69,7 +70,10 @@ class Model:
 
     def image_adjoint(self, image: Array) -> Array:
         """The adjoint of `image`."""
-        coefficients = adjoint_of(self.transform.synthesize, self.coefficient_shape)(image)
+        if isinstance(self.transform, Wavelet):  # Faster than the transpose that JAX derives.
+            coefficients = self.transform.analyze(image)
+        else:
+            coefficients = adjoint_of(self.transform.synthesize, self.coefficient_shape)(image)
         return coefficients.ravel()[self.support] * self.scale
 
     def measure(self, unknowns: Array) -> Array:
@@ -102,6 +106,7 @@ class Model:
         return adjoint_of(self.error, (self.size,))(self.error(unknowns))
 
 
+@jax.jit
 def stack_models(models: Sequence[Model]) -> Model:
     """One model with a leading member axis. Padding evens out supports and coil counts."""
     size = max(model.size for model in models)

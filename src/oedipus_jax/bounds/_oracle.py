@@ -1,8 +1,6 @@
 """The oracle Cramér-Rao bound of Haldar and Kim."""
 
-import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +12,11 @@ from jax.typing import ArrayLike
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds._bound import Bound
 from oedipus_jax.bounds._candidates import Candidates
-from oedipus_jax.bounds._criteria import AOptimal, Criterion, DOptimal, Rule
+from oedipus_jax.bounds._criteria import Criterion, Rule
+from oedipus_jax.bounds._ensemble import assemble, member_pairs
 from oedipus_jax.bounds._fisher import fisher_matrix
-from oedipus_jax.bounds._model import Model, stack_models
-from oedipus_jax.operators import Encoding, Transform, Wavelet
+from oedipus_jax.bounds._model import Model
+from oedipus_jax.operators import Encoding, Transform
 from oedipus_jax.operators._linear import squared_modulus
 
 # An atom that keeps less than this share of its energy apart from the others is dropped.
@@ -29,7 +28,7 @@ def oracle_bound(
     supports: ArrayLike | Sequence[ArrayLike],
     candidates: Candidates,
     *,
-    transform: Transform | None = None,
+    transform: Transform,
     criterion: Criterion | None = None,
     rule: Rule = "mean",
     roi: ArrayLike | None = None,
@@ -41,14 +40,14 @@ def oracle_bound(
         encodings: one measurement model, or a list of T. Coil counts may differ.
         supports: flat coefficient indices from `select_support`, or a list of K. Sizes may differ.
         candidates: the groups that weights refer to.
-        transform: Ψ; three levels of db4 by default.
+        transform: Ψ, the one that the supports were selected under.
         criterion: `AOptimal()` (the trace, by default), `DOptimal()` or your own.
         rule: the members' "mean" or their "worst".
         roi: (row, column) weights of the pixels' variances, for the A-criterion.
         paired: K members, support k with encoding k, in place of all K × T combinations.
     """
     models = [
-        _oracle_model(encoding, transform or Wavelet(), support, roi)
+        _oracle_model(encoding, transform, support, roi)
         for support, encoding in member_pairs(supports, encodings, paired)
     ]
     return assemble(models, candidates, criterion, rule, roi)
@@ -74,54 +73,6 @@ def independent_support(
     (pivoted_cholesky,) = scipy.linalg.get_lapack_funcs(("pstrf",), (correlation,))
     _, pivots, rank, _ = pivoted_cholesky(correlation, tol=_INDEPENDENT_SHARE, overwrite_a=True)
     return np.asarray(support)[np.sort(seen[pivots[:rank] - 1])]
-
-
-def member_pairs(exemplars: Any, encodings: Any, paired: bool) -> list[tuple[Any, Any]]:
-    """Pair each exemplar with its own encoding, or with every one."""
-    exemplars, encodings = (
-        list(given) if isinstance(given, list | tuple) and not _is_numbers(given) else [given]
-        for given in (exemplars, encodings)
-    )
-    if not exemplars or not encodings:
-        raise InputError("An ensemble needs at least one exemplar and one encoding.")
-    if not paired:
-        return list(itertools.product(exemplars, encodings))
-    if len(exemplars) != len(encodings):
-        raise InputError(
-            f"Cannot pair {len(exemplars)} exemplars with {len(encodings)} encodings. "
-            "Give as many of each, or paired=False."
-        )
-    return list(zip(exemplars, encodings, strict=True))
-
-
-def assemble(
-    models: Sequence[Model],
-    candidates: Candidates,
-    criterion: Criterion | None,
-    rule: Rule,
-    roi: ArrayLike | None,
-) -> Bound:
-    """Check that the parts fit together, and stack the members."""
-    if rule not in ("mean", "worst"):
-        raise InputError(f"Unknown ensemble rule {rule!r}. Choose 'mean' or 'worst'.")
-    if roi is not None and isinstance(criterion, DOptimal):
-        raise InputError("A region of interest weights the A-criterion only. Drop one of the two.")
-    for model in models:
-        if tuple(model.encoding.sample_shape) != candidates.shape:
-            raise InputError(
-                f"The candidates lie on a {candidates.shape} grid but an encoding gives "
-                f"{model.encoding.sample_shape}. Build them from encoding.sample_shape."
-            )
-        if roi is not None and jnp.shape(roi) != tuple(model.encoding.image_shape):
-            raise InputError(
-                f"The region of interest has shape {jnp.shape(roi)}. "
-                f"Give one of the image's shape, {model.encoding.image_shape}."
-            )
-    return Bound(stack_models(models), candidates, criterion or AOptimal(), rule)
-
-
-def _is_numbers(values: Sequence[Any]) -> bool:
-    return len(values) > 0 and np.isscalar(values[0])
 
 
 def _oracle_model(

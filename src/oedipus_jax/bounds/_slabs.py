@@ -114,7 +114,10 @@ def slabs(bound: Bound, count: int) -> Slabs:
 
     Slabs that average 16 pixels or more along the readout rank masks nearly as the bound does.
     """
-    if not splits_into_slabs(bound) or not 1 <= count <= np.sum(bound.models.scale > 0, 1).min():
+    if (
+        not splits_into_slabs(bound)
+        or not 1 <= count <= np.count_nonzero(np.asarray(bound.models.scale), 1).min()
+    ):
         raise InputError(
             "Slabs need plain Cartesian lines, a wavelet, a built-in criterion without a region "
             "of interest, and no more slabs than coefficients. Use store_rows instead."

@@ -1,5 +1,6 @@
 """The oracle's support: the largest coefficients of an exemplar."""
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -39,7 +40,7 @@ def select_support(
     if sum(rule is not None for rule in (fraction, count, error)) != 1:
         raise InputError("Give exactly one of fraction, count and error for the support.")
     exemplar = checked_image(image)
-    magnitudes = np.abs(np.asarray(transform.analyze(exemplar), np.complex128)).ravel()
+    magnitudes = np.abs(np.asarray(_analyze(transform, exemplar), np.complex128)).ravel()
     magnitudes /= magnitudes.max()
     # Rounding lets ties break by index whatever the data's scale.
     order = np.argsort(-magnitudes.round(12), kind="stable")
@@ -58,3 +59,9 @@ def select_support(
             "Change --sparsity."
         )
     return np.sort(order[:count])
+
+
+@jax.jit
+def _analyze(transform: Transform, image: Array) -> Array:
+    """One compilation, in place of one for each of the transform's operations."""
+    return transform.analyze(image)

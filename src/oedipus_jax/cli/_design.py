@@ -93,15 +93,17 @@ def design(
 ) -> None:
     """Design a mask for each acceleration from fully sampled scans."""
     from oedipus_jax.studies._design import design as run_design
+    from oedipus_jax.studies._design_files import design_paths
+    from oedipus_jax.studies._design_report import DesignReport
     from oedipus_jax.studies._evaluation import report_paths
     from oedipus_jax.studies._inputs import open_inputs
-    from oedipus_jax.studies._outputs import output_paths, save_design_report, save_outputs
+    from oedipus_jax.studies._meanwhile import meanwhile
     from oedipus_jax.studies._result import SingularBoundError
     from oedipus_jax.studies._settings import make_settings
 
     def check(shots: bool) -> None:
         pictures = report_paths(out) if report else []
-        check_writable([*output_paths(out, accelerations, shots), *pictures], overwrite)
+        check_writable([*design_paths(out, accelerations, shots), *pictures], overwrite)
 
     options, changes = split_flags(flags)
     settings = make_settings(**changes)
@@ -110,21 +112,23 @@ def design(
     check(settings.trajectory is not None)  # A file can bring its own shots.
     for scan in scans:
         warn(*_describe(scan))
+    pages = DesignReport(scans[0], settings)
     try:
-        found = run_design(
-            scans, accelerations, settings, checkpoint=out / "checkpoint.npz", progress=True
-        )
+        with meanwhile(pages.prepare(accelerations) if report else ()):
+            found = run_design(
+                scans, accelerations, settings, checkpoint=out / "checkpoint.npz", progress=True
+            )
     except SingularBoundError as error:
         if error.design is not None:
-            _show(error.design, save_outputs(error.design, out, overwrite=overwrite))
+            _show(error.design, error.design.save(out, overwrite=overwrite))
         raise
-    _show(found, save_outputs(found, out, overwrite=overwrite))
+    _show(found, found.save(out, overwrite=overwrite))
     if not report:
         if stale := [path.name for path in report_paths(out) if path.exists()]:
             warn(f"Left from an earlier run, and not about these masks: {', '.join(stale)}.")
         return
     try:
-        say_written(save_design_report(found, scans[0], out))
+        say_written(pages.save(found, out))
     except InputError as error:
         warn(f"The design is saved, but it has no report: {error}")
     except KeyboardInterrupt:

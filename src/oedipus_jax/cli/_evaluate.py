@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from oedipus_jax._errors import InputError
-from oedipus_jax._files import atomic_path, check_writable
+from oedipus_jax._files import check_writable, write_array
 from oedipus_jax.cli._flags import Inputs, Overwrite, split_flags, takes_flags
 from oedipus_jax.cli._print import say, say_written, warn
 
@@ -64,8 +64,7 @@ def recon(
             )
         if result.nrmse is not None:
             say(f"  NRMSE {result.nrmse:.4f} against the fully sampled image")
-    with atomic_path(out) as temporary:
-        np.save(temporary, images[0] if len(images) == 1 else np.stack(images))
+    write_array(out, images[0] if len(images) == 1 else np.stack(images))
     say_written([out])
 
 

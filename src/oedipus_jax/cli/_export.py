@@ -34,7 +34,9 @@ def export(
         str | None,
         typer.Option(metavar="ROWSxCOLUMNS", help="The grid, if the mask's files do not give it."),
     ] = None,
-    fov: Annotated[str | None, _pulseq("X[xY]", "Metres, as 0.24 or 0.24x0.18; 0.256.")] = None,
+    fov: Annotated[
+        str | None, _pulseq("X[xY]", "Metres, as 0.24 or 0.24x0.18; the scan's, or 0.256.")
+    ] = None,
     calib: Annotated[int | None, _pulseq("N", "The centre to label; the design's.")] = None,
     readout: Annotated[int | None, _pulseq("N", "Samples in a readout.")] = None,
     thickness: Annotated[float | None, _pulseq("X", "Of a 2D slice, in metres; 0.005.")] = None,

@@ -33,16 +33,15 @@ def run(
     from oedipus_jax.studies.sweep import load_study, run_study
     from oedipus_jax.studies.sweep._run import list_jobs
 
-    study = load_study(config, overrides or ())
     if dry_run:
-        jobs = list_jobs(study, out)
+        jobs = list_jobs(load_study(config, overrides or ()), out)
         for label, kept in jobs:
             say(f"{'kept' if kept else 'new':<5}{label}")
         say(f"{len(jobs)} jobs, {sum(not kept for _, kept in jobs)} of them new.")
         return
     if out is None:
         raise InputError("No folder was given for the results. Add --out DIR, or --dry-run.")
-    result = run_study(study, out, scheduler=scheduler, progress=True)
+    result = run_study(config, out, overrides or (), scheduler=scheduler, progress=True)
     say(f"Ran {result.computed} jobs and reused {result.reused}.")
     say(f"Wrote {len(result.rows)} rows to {out / 'results.csv'}, and {out / 'report.html'}.")
     for problem in result.problems[:_MOST_PROBLEMS]:

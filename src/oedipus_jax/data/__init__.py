@@ -2,7 +2,7 @@
 
 from oedipus_jax.data._calibrate import compress_coils, crop_scan
 from oedipus_jax.data._espirit import estimate_maps
-from oedipus_jax.data._export import MASK_FORMATS, export_mask
+from oedipus_jax.data._export import export_mask
 from oedipus_jax.data._load import load_scans
 from oedipus_jax.data._masks import read_mask
 from oedipus_jax.data._noise import noise_level, whiten
@@ -14,7 +14,6 @@ from oedipus_jax.data._simulate import demo_scan, simulate_coils, simulate_scan
 from oedipus_jax.data._trajectory import export_trajectory, read_trajectory
 
 __all__ = [
-    "MASK_FORMATS",
     "LoadOptions",
     "NonCartesianScan",
     "Scan",

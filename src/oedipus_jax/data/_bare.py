@@ -162,6 +162,8 @@ def bare_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Source:
     name = _choose_variable(arrays, options)
     choose_frame(1, options)
     array, notes = arrays[name], []
+    if array.dtype.kind == "b":
+        raise InputError("It holds only true and false, as a mask does. Give an image or k-space.")
     last = len(array.shape) - 1
     named = {options.coil_axis, options.slice_axis} & {last, -1}
     paired = array.dtype.kind in "if" and last > 1 and array.shape[last] == 2 and not named

@@ -18,14 +18,7 @@ from oedipus_jax.data._schedule import Schedule, make_schedule
 from oedipus_jax.data._table import write_table
 
 MASK_FORMATS = ("npy", "cfl", "mat", "h5", "png", "csv", "seq")
-_ALIASES = {
-    "hdr": "cfl",
-    "bart": "cfl",
-    "matlab": "mat",
-    "hdf5": "h5",
-    "fastmri": "h5",
-    "pulseq": "seq",
-}
+_ALIASES = {"hdr": "cfl", "hdf5": "h5"}
 
 
 def _write_fastmri(stream: IO[bytes], mask: np.ndarray, schedule: Schedule) -> None:
@@ -55,10 +48,9 @@ def _write_array(path: Path, kind: str, mask: np.ndarray, schedule: Schedule) ->
 def export_mask(
     mask: ArrayLike,
     path: str | Path,
-    format: str | None = None,
+    *,
     order: str = "linear",
     overwrite: bool = False,
-    *,
     mode: str | None = None,
     fov: float | tuple[float, float] | None = None,
     calib: int | None = None,
@@ -71,8 +63,7 @@ def export_mask(
 
     Args:
         mask: zeros and ones. One axis is a list of lines.
-        path: the file. A BART pair can be named with either suffix or with none.
-        format: one of `MASK_FORMATS`; by default the suffix of `path`.
+        path: the file. Its suffix picks the format: npy, cfl, mat, h5, png, csv or seq.
         order: "linear" or "centre-out", for the formats that have an order: csv and seq.
         overwrite: whether to replace an existing file.
         mode: "lines" (2D) or "points" (3D, with ky along the rows and kz along the columns).
@@ -84,12 +75,12 @@ def export_mask(
         flip_angle: in degrees; 10 by default.
         tr: repetition time in seconds; the shortest possible by default.
     """
-    path, grid = Path(path), np.atleast_2d(checked_mask(mask))
-    kind = (format or path.suffix).lower().lstrip(".")
+    path, grid = Path(path).expanduser(), np.atleast_2d(checked_mask(mask))
+    kind = path.suffix.lower().lstrip(".")
     kind = _ALIASES.get(kind, kind)
     if kind not in MASK_FORMATS:
         raise InputError(
-            f"Cannot export to {format or path.name!r}. "
+            f"Cannot export to {path.name!r}. "
             f"Use one of the suffixes {', '.join('.' + name for name in MASK_FORMATS)}."
         )
     schedule = make_schedule(grid, order, mode)

@@ -13,13 +13,15 @@ from oedipus_jax.data._readouts import oversampling_note, remove_oversampling
 from oedipus_jax.data._scan import checked_channels
 from oedipus_jax.data._source import Source, field_of_view, unused_flags
 
-_COMPANIONS = ("ismrmrd_header", "reconstruction_rss", "reconstruction_esc", "mask")
+_COMPANIONS = ("ismrmrd_header", "reconstruction_rss", "reconstruction_esc")
 
 
 def is_fastmri(file: h5py.File) -> bool:
     """Whether the keys are fastMRI's. A lone `kspace` is a bare array."""
-    ranked = "kspace" in file and getattr(file["kspace"], "ndim", 0) in (3, 4)
-    return ranked and any(key in file for key in _COMPANIONS)
+    rank = getattr(file.get("kspace"), "ndim", 0)
+    # Any file can have a `mask`, and three axes would then more likely be coils than slices.
+    masked = rank == 4 and "mask" in file and "maps" not in file
+    return masked or (rank in (3, 4) and any(key in file for key in _COMPANIONS))
 
 
 def fastmri_source(file: h5py.File, options: LoadOptions) -> Source:

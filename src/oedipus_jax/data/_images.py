@@ -33,9 +33,11 @@ def _oriented(image: np.ndarray, spacing: list[float], transpose: bool) -> Scan:
     return replace(scan, notes=scan.notes + note) if transpose else scan
 
 
-def _check_axis(flag: str, axis: int | None, allowed: list[int]) -> None:
+def _checked_axis(flag: str, given: int | None, allowed: list[int], rank: int) -> int | None:
+    axis = given + rank if given is not None and given < 0 else given
     if axis is not None and axis not in allowed:
-        raise InputError(f"--{flag} is {axis}. For this file, choose from {allowed}.")
+        raise InputError(f"--{flag} is {given}. For this file, choose from {allowed}.")
+    return axis
 
 
 def nifti_source(path: Path, options: LoadOptions, stack: ExitStack) -> Source:
@@ -56,12 +58,12 @@ def nifti_source(path: Path, options: LoadOptions, stack: ExitStack) -> Source:
         check_complete(claimed, path.stat().st_size)
     shape = (*volume.shape, 1, 1)[: max(3, len(volume.shape))]
     readout, _, stated = header.get_dim_info()
-    _check_axis("slice-axis", options.slice_axis, [0, 1, 2])
+    given = _checked_axis("slice-axis", options.slice_axis, [0, 1, 2], len(volume.shape))
     flat = shape.index(1) if 1 in shape[:3] else None
-    axis = next(a for a in (options.slice_axis, flat, stated, 2) if a is not None)
+    axis = next(a for a in (given, flat, stated, 2) if a is not None)
     plane = [a for a in range(3) if a != axis]
-    _check_axis("readout-axis", options.readout_axis, plane)
-    readout = readout if options.readout_axis is None else options.readout_axis
+    given = _checked_axis("readout-axis", options.readout_axis, plane, len(volume.shape))
+    readout = readout if given is None else given
     check_size(tuple(shape[a] for a in plane), options)
     frame, note = choose_frame(math.prod(shape[3:]), options)
     unit = _MILLIMETRES.get(header.get_xyzt_units()[0], 1.0)
@@ -133,10 +135,10 @@ def _dicom_slice(path: Path, header: Any, frame: int, options: LoadOptions) -> S
             ) from error
     image *= float(_nested(header, "RescaleSlope") or 1)
     image += float(_nested(header, "RescaleIntercept") or 0)
-    _check_axis("readout-axis", options.readout_axis, [0, 1])
+    given = _checked_axis("readout-axis", options.readout_axis, [0, 1], 2)
     # "COL" means that phase is encoded along a column, that is from row to row.
     stated = _nested(header, "InPlanePhaseEncodingDirection") in ("COL", "COLUMN")
-    transpose = stated if options.readout_axis is None else options.readout_axis == 1
+    transpose = stated if given is None else given == 1
     return _oriented(
         image, [float(mm) for mm in _nested(header, "PixelSpacing") or (0, 0)], transpose
     )

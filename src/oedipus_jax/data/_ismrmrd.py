@@ -18,6 +18,7 @@ from oedipus_jax.data._readouts import Grid, Readout, readout_source
 from oedipus_jax.data._source import EPI, NON_CARTESIAN, NonCartesianError, Source, check_complete
 
 _NOISE, _CALIBRATION_ONLY, _CALIBRATION_AND_IMAGING, _REVERSED = 19, 20, 21, 22
+# Not 29 (surface-coil correction), which Siemens' converter also sets on imaging readouts.
 _NOT_IMAGING = (_NOISE, 23, 24, 26, 27, 28, 30, 31)
 _FRAME_COUNTERS = ("repetition", "set", "phase", "contrast", "average")
 _NOISE_READOUTS = 256  # ample for a covariance
@@ -85,7 +86,7 @@ def read_heads(group: h5py.Group, options: LoadOptions) -> tuple[np.ndarray, np.
     return heads, indices
 
 
-def kept_samples(head: np.void) -> slice:
+def _kept_samples(head: np.void) -> slice:
     """The samples that the discard counts leave, in stored order."""
     end = int(head["number_of_samples"]) - int(head["discard_post"])
     return slice(int(head["discard_pre"]), max(end, 0))
@@ -97,8 +98,19 @@ def read_samples(table: h5py.Dataset, index: int) -> np.ndarray:
     head, values = record["head"], np.asarray(record["data"], np.float32)
     coils, samples = int(head["active_channels"]), int(head["number_of_samples"])
     check_complete(8 * coils * samples, values.nbytes)
-    data = values.view(np.complex64).reshape(coils, samples)[:, kept_samples(head)]
-    return data[:, ::-1] if _flagged(head, _REVERSED) else data
+    return _along_readout(values.view(np.complex64).reshape(coils, samples), head)
+
+
+def read_positions(table: h5py.Dataset, index: int) -> np.ndarray:
+    """The trajectory of `read_samples`, as (component, sample)."""
+    record = table[index]
+    head = record["head"]
+    return _along_readout(record["traj"].reshape(head["number_of_samples"], -1).T, head)
+
+
+def _along_readout(values: np.ndarray, head: np.void) -> np.ndarray:
+    kept = values[:, _kept_samples(head)]
+    return kept[:, ::-1] if _flagged(head, _REVERSED) else kept
 
 
 def _first_sample(head: np.void) -> int:
@@ -128,7 +140,7 @@ def ismrmrd_source(group: h5py.Group, options: LoadOptions) -> Source:
         raise NonCartesianError(NON_CARTESIAN)
     heads, indices = read_heads(group, options)
     table, grid = group["data"], encoding.grid()
-    spans = {(span.start, span.stop) for span in map(kept_samples, heads[indices])}
+    spans = {(span.start, span.stop) for span in map(_kept_samples, heads[indices])}
     width = max(grid.size[0], *(stop - start for start, stop in spans))
     # Converters fill in a slab's partitions for 2D scans too.
     is_volume = len(np.unique(heads["idx"]["kspace_encode_step_2"][indices])) > 1

@@ -1,6 +1,8 @@
 """One call from files of any supported format to scans."""
 
+import hashlib
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -32,6 +34,7 @@ from oedipus_jax.data._source import MAGNITUDE_NOTE, Source, reading
 from oedipus_jax.data._twix import twix_source
 
 _SCAN_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mrd", ".cfl", ".dat", ".nii", ".nii.gz")
+_DESIGN_OUTPUT = re.compile(r"(mask|noise|trajectory)_R[\d.]+\.\w+|candidates\.cfl")
 
 
 def load_scans(
@@ -74,6 +77,9 @@ def _folder_inputs(folder: Path, maps_path: Path | None) -> list[list[Path]]:
     inputs: dict[object, list[Path]] = {}
     with reading(folder):
         entries = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
+    if folder / "design.json" in entries:
+        entries = [path for path in entries if not _DESIGN_OUTPUT.fullmatch(path.name)]
+    entries = [path for path in entries if path.name != "checkpoint.npz"]
     for path in entries:
         with reading(path):
             if maps_path is not None and path.samefile(maps_path):
@@ -145,10 +151,16 @@ def _refuse_undersampled(found: RawSlice | Scan) -> None:
         )
 
 
+def _digest(files: list[Path]) -> str:
+    """A file's digest, or one for a whole series, so that its slices are known to belong."""
+    digests = sorted(map(file_sha256, files))
+    return digests[0] if len(files) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
+
+
 def _read_scans(
     files: list[Path], maps: StoredArray | None, options: LoadOptions, allow_undersampled: bool
 ) -> Iterator[Scan]:
-    digest = cache(file_sha256)
+    digest = cache(lambda: _digest(files))
     with ExitStack() as stack:
         source = _open_source(files, options, stack)
         for index in choose_slices(source.count, options):
@@ -167,4 +179,4 @@ def _read_scans(
                 notes.append(f"Slice {index} of 0 to {source.count - 1} (--slices, --spread).")
             if scan.acquired is not None:
                 notes.append(f"{1 - scan.sampled_fraction:.1%} of k-space was never acquired.")
-            yield replace(scan, name=name, sha256=digest(path), notes=tuple(dict.fromkeys(notes)))
+            yield replace(scan, name=name, sha256=digest(), notes=tuple(dict.fromkeys(notes)))

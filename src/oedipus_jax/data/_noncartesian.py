@@ -16,9 +16,9 @@ from oedipus_jax.data._formats import detect_format, locate
 from oedipus_jax.data._grid import as_shape
 from oedipus_jax.data._ismrmrd import (
     find_group,
-    kept_samples,
     read_encoding,
     read_heads,
+    read_positions,
     read_samples,
 )
 from oedipus_jax.data._options import LoadOptions, check_size
@@ -130,6 +130,8 @@ def _from_arrays(arrays: dict[str, StoredArray], shape: Shape | None) -> NonCart
     weights = None if stored is None else np.squeeze(stored.read(_LIMITS))
     if weights is not None and weights.shape == sides:
         weights = weights.reshape(grid)
+    elif weights is not None and weights.shape == grid[:1]:  # one readout's, for every shot
+        weights = np.broadcast_to(weights[:, None], grid)
     trajectory, shape, note = _in_cycles_per_pixel(positions, shape)
     notes = (f"Read the samples from '{names[0]}' and the trajectory from '{key}'.", note)
     return NonCartesianScan(trajectory, data.reshape(-1, *grid), shape, weights, notes=notes)
@@ -150,14 +152,9 @@ def _from_ismrmrd(group: h5py.Group, shape: Shape | None) -> NonCartesianScan:
     check_size((len(indices), lengths.max(), heads["active_channels"].max()), _LIMITS)
     table = group["data"]
     samples = np.stack([read_samples(table, index) for index in indices], axis=-1)
-    paths = [
-        table[index]["traj"].reshape(heads[index]["number_of_samples"], -1)[
-            kept_samples(heads[index])
-        ]
-        for index in indices
-    ]
+    paths = np.stack([read_positions(table, index) for index in indices], axis=-1)
     stated = encoding.grid().size[:2]
-    trajectory, _, note = _in_cycles_per_pixel(np.stack(paths).T[:2].astype(float), stated)
+    trajectory, _, note = _in_cycles_per_pixel(paths[:2].astype(float), stated)
     notes = (f"Read the {len(indices)} shots of the first image, of {len(heads)} readouts.", note)
     return NonCartesianScan(trajectory, samples, shape or stated, notes=notes)
 

@@ -15,9 +15,9 @@ from oedipus_jax.data._source import MAGNITUDE_NOTE, Source, unused_flags
 _FORMAT_VERSION = 1
 
 
-def save_scan(path: str | Path, scan: Scan, *, overwrite: bool = False) -> None:
+def save_scan(scan: Scan, path: str | Path, *, overwrite: bool = False) -> None:
     """Write a scan as an .npz that `load_scans` reads back unchanged."""
-    path = Path(path)
+    path = Path(path).expanduser()
     if path.suffix != ".npz":
         raise InputError(f"Cannot save a scan as {path.name}. Give a name that ends in .npz.")
     check_writable([path], overwrite)

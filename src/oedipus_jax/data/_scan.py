@@ -45,7 +45,7 @@ class Scan:
         noise_std: standard deviation of one complex k-space sample's noise, if measured.
         fov: field of view (rows, columns) in metres, if known.
         name: a label for tables: the file's name and the slice. Never from a header.
-        sha256: digest of the source file, or "" for arrays made in memory.
+        sha256: digest of the source file or DICOM series, or "" for arrays made in memory.
         notes: what was assumed or done on the way from the file.
     """
 

@@ -84,6 +84,10 @@ def reading(path: Path) -> Iterator[None]:
         raise type(error)(f"{path}: {error}") from error
     except PermissionError as error:
         raise InputError(f"{path}: No permission to read it. Change its permissions.") from error
+    except MemoryError as error:
+        raise InputError(
+            f"{path}: Reading it ran out of memory. Take fewer slices, or save a part of it."
+        ) from error
     except Exception as error:
         # Parsers raise all kinds on damaged files. Their text is left out: it can quote a header.
         raise InputError(

@@ -1,6 +1,5 @@
 """Delimited text, however a spreadsheet saved it."""
 
-import codecs
 import csv
 import io
 import re
@@ -11,6 +10,7 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import write_text
+from oedipus_jax._text import text_encoding
 from oedipus_jax.data._options import LoadOptions, check_size
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
@@ -19,20 +19,14 @@ _REMARK = re.compile(r'\s*"?(#+(\s|$)|sep=)')  # but not a spreadsheet's #N/A or
 _WORDS = {"true": 1.0, "false": 0.0}
 
 
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    return raw.decode("utf-8-sig", errors="replace")  # numbers are ASCII in every code page
-
-
 def read_rows(path: Path) -> list[Row]:
     """The rows that hold something, without comments and without columns that are empty."""
     check_size((path.stat().st_size,), LoadOptions())
-    text = _decode(path.read_bytes()).replace("\x1a", "").replace("\u2212", "-")
+    raw = path.read_bytes()
+    # Numbers are ASCII in every code page, so only their labels can fail to decode.
+    text = (
+        raw.decode(text_encoding(raw), errors="replace").replace("\x1a", "").replace("\u2212", "-")
+    )
     lines = ["" if _REMARK.match(line) else line for line in text.splitlines()]
     filled = [line for line in lines if line.strip()]
     # Commas come last: beside another delimiter they are decimal marks.

@@ -101,10 +101,14 @@ def read_trajectory(path: str | Path, image_shape: tuple[int, int] | None = None
 
 
 def export_trajectory(
-    trajectory: ArrayLike, path: str | Path, image_shape: tuple[int, int], overwrite: bool = False
+    trajectory: ArrayLike,
+    path: str | Path,
+    image_shape: tuple[int, int],
+    *,
+    overwrite: bool = False,
 ) -> list[Path]:
     """Write a trajectory as .cfl (in BART's units and axes), .csv or .npy; return the files."""
-    path, positions = Path(path), checked_trajectory(trajectory)
+    path, positions = Path(path).expanduser(), checked_trajectory(trajectory)
     rows, columns = as_shape(image_shape, "The image shape")
     suffix = path.suffix.lower()
     if suffix not in (".cfl", ".hdr", ".csv", ".npy"):

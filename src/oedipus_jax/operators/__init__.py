@@ -4,10 +4,10 @@ from oedipus_jax.operators._cartesian import CartesianEncoding, cartesian_encodi
 from oedipus_jax.operators._checks import check_adjoint, check_transform
 from oedipus_jax.operators._fourier import fft2c, ifft2c
 from oedipus_jax.operators._frames import Identity, UndecimatedHaar
-from oedipus_jax.operators._matrix import MatrixEncoding, matrix_encoding
-from oedipus_jax.operators._noncartesian import NonCartesianEncoding, noncartesian_encoding
-from oedipus_jax.operators._offresonance import OffResonance, off_resonance
-from oedipus_jax.operators._protocols import Encoding, Transform, fixed_gram, weighted_gram
+from oedipus_jax.operators._matrix import matrix_encoding
+from oedipus_jax.operators._noncartesian import noncartesian_encoding
+from oedipus_jax.operators._offresonance import off_resonance
+from oedipus_jax.operators._protocols import Encoding, Transform, fixed_gram
 from oedipus_jax.operators._pytree import pytree, static
 from oedipus_jax.operators._trajectories import golden_angles, radial_trajectory, spiral_trajectory
 from oedipus_jax.operators._wavelet import Wavelet
@@ -16,9 +16,6 @@ __all__ = [
     "CartesianEncoding",
     "Encoding",
     "Identity",
-    "MatrixEncoding",
-    "NonCartesianEncoding",
-    "OffResonance",
     "Transform",
     "UndecimatedHaar",
     "Wavelet",
@@ -36,5 +33,4 @@ __all__ = [
     "radial_trajectory",
     "spiral_trajectory",
     "static",
-    "weighted_gram",
 ]

@@ -83,8 +83,8 @@ def _convolve(maps: Array, transposed_spectrum: Array, image: Array) -> Array:
 def noncartesian_encoding(
     trajectory: ArrayLike,
     maps: ArrayLike | None = None,
-    image_shape: tuple[int, int] | None = None,
     *,
+    image_shape: tuple[int, int] | None = None,
     voxel: Voxel = "dirac",
     tolerance: float = 1e-5,
 ) -> NonCartesianEncoding:

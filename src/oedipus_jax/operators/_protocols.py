@@ -13,7 +13,7 @@ class Encoding(Protocol):
     samples form the grid that masks live on: k-space for a Cartesian scan, and (readout, shot)
     for a non-Cartesian one. Only one image at a time need be handled.
 
-    An encoding may also define `gram(image, weights)`, a fast path for `weighted_gram`, and
+    An encoding may also define `gram(image, weights)`, a fast Aᴴ diag(w) A x, and
     `fixed_gram(weights)`, which does the work that depends on the weights alone and returns the
     rest as a `jax.tree_util.Partial`.
     """

@@ -11,7 +11,10 @@ from jax import Array
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.operators._linear import as_inexact, matmul
+from oedipus_jax.operators._polyphase import merge_bands, split_bands
 from oedipus_jax.operators._pytree import pytree, static
+
+_FEWEST_FILTERED_PIXELS, _MOST_FILTERED_TAPS = 10_000, 16
 
 
 @pytree
@@ -38,13 +41,13 @@ class Wavelet:
     def analyze(self, image: Array) -> Array:
         values = as_inexact(image)
         for rows, columns in self._level_matrices(values.shape):
-            values = _apply_to_corner(values, rows, columns)
+            values = _apply_to_corner(values, rows, columns, inverse=False)
         return values
 
     def synthesize(self, coefficients: Array) -> Array:
         values = as_inexact(coefficients)
         for rows, columns in reversed(self._level_matrices(values.shape)):
-            values = _apply_to_corner(values, rows.T, columns.T)
+            values = _apply_to_corner(values, rows, columns, inverse=True)
         return values
 
     def _level_matrices(self, shape: tuple[int, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -57,22 +60,33 @@ def level_matrices(name: str, length: int, levels: int) -> list[np.ndarray]:
     return [_analysis_matrix(name, -(-length // 2**level)) for level in range(levels)]
 
 
-def _apply_to_corner(values: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+def _apply_to_corner(values: Array, rows: np.ndarray, columns: np.ndarray, inverse: bool) -> Array:
     corner = values[..., : len(rows), : len(columns)]
-
-    def both_axes(plane: Array) -> Array:
-        for matrix in (columns, rows):
-            flat = matmul(plane.reshape(-1, len(matrix)), jnp.asarray(matrix.T, plane.dtype))
-            plane = flat.reshape(plane.shape).swapaxes(-1, -2)
-        return plane
-
-    if jnp.iscomplexobj(values):  # Two real products cost half of one complex product.
-        corner = jax.lax.complex(both_axes(corner.real), both_axes(corner.imag))
+    # Real and imaginary planes go through side by side, at half the cost of complex arithmetic.
+    planes = jnp.stack([corner.real, corner.imag]) if jnp.iscomplexobj(values) else corner
+    if _filtering_is_faster(rows, columns):
+        for axis, matrix in enumerate((rows, columns), planes.ndim - 2):
+            planes = (merge_bands if inverse else split_bands)(planes, matrix, axis)
     else:
-        corner = both_axes(corner)
+        for matrix in (columns, rows):
+            factor = jnp.asarray(matrix if inverse else matrix.T, planes.dtype)
+            flat = matmul(planes.reshape(-1, len(matrix)), factor)
+            planes = flat.reshape(planes.shape).swapaxes(-1, -2)
+    corner = jax.lax.complex(*planes) if jnp.iscomplexobj(values) else planes
     if corner.shape == values.shape:
         return corner
     return jax.lax.dynamic_update_slice(values, corner, (0,) * values.ndim)
+
+
+def _filtering_is_faster(rows: np.ndarray, columns: np.ndarray) -> bool:
+    """On a CPU it is, for short filters on large images. Accelerators are built for products."""
+    taps = int(np.count_nonzero(rows[0]) + np.count_nonzero(columns[0])) // 2
+    return (
+        jax.default_backend() == "cpu"
+        and len(rows) % 2 == len(columns) % 2 == 0
+        and len(rows) * len(columns) >= _FEWEST_FILTERED_PIXELS
+        and taps <= _MOST_FILTERED_TAPS
+    )
 
 
 @functools.cache

@@ -22,8 +22,7 @@ def nrmse(image: ArrayLike, reference: ArrayLike) -> Array:
 def psnr(image: ArrayLike, reference: ArrayLike) -> Array:
     """The reference's peak over the RMS difference of the magnitudes, in decibels. Traceable."""
     _check(image, reference)
-    image, reference = jnp.abs(as_inexact(image)), jnp.abs(as_inexact(reference))
-    return -10 * jnp.log10(jnp.mean(((image - reference) / reference.max()) ** 2))
+    return _psnr(as_inexact(image), as_inexact(reference))
 
 
 def ssim(image: ArrayLike, reference: ArrayLike) -> float:
@@ -44,6 +43,12 @@ def _nrmse(image: Array, reference: Array) -> Array:
     unit = 1 / peak(reference)
     error = squared_modulus((image - reference) * unit).sum()
     return jnp.sqrt(error / squared_modulus(reference * unit).sum())
+
+
+@jax.jit
+def _psnr(image: Array, reference: Array) -> Array:
+    image, reference = jnp.abs(image), jnp.abs(reference)
+    return -10 * jnp.log10(jnp.mean(((image - reference) / reference.max()) ** 2))
 
 
 def _check(image: ArrayLike, reference: ArrayLike) -> None:

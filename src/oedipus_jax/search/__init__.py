@@ -14,7 +14,7 @@ from oedipus_jax.search._relaxed import (
     relaxed_objective,
     relaxed_step,
 )
-from oedipus_jax.search._tracker import Tracker
+from oedipus_jax.search._tracker import Track, Tracker
 
 __all__ = [
     "CarriedTracker",
@@ -22,6 +22,7 @@ __all__ = [
     "LazyTracker",
     "LocalTracker",
     "RelaxedState",
+    "Track",
     "Tracker",
     "baselines",
     "exchange",

@@ -37,7 +37,7 @@ class GreedyState:
         if jnp.finfo(value.dtype).bits == 64:
             swing, due = 1e4, jnp.array(False)
         else:
-            swing, due = 30.0, self.flips >= jnp.maximum(self.count, 2000)
+            swing, due = 30.0, self.flips >= jnp.maximum(2 * self.count, 2000)
         # Subtracting most of a large variance leaves few correct digits in what remains.
         shrunk = (value > 0) & (value * swing < self.first_value)
         return (self.flips > 0) & (due | shrunk | self.stuck)

@@ -67,7 +67,8 @@ def project(log_weights: Array, candidates: Candidates, count: ArrayLike) -> Arr
 def lower_bound(information: Information, weights: Array, count: ArrayLike) -> Array:
     """A value that no mask of `count` groups can beat, from the tangent at any weights.
 
-    It holds for criteria that are convex in the weights, as the built-in ones are.
+    It holds for criteria that are convex in the weights, as the built-in ones are. Given
+    `slabs`, it bounds their value and not the true one.
     """
     return _tangent(information, weights, count)[2]
 

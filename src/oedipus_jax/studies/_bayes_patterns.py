@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Bound, local_blocks, probe_trace
 from oedipus_jax.bounds._bayes import probe_variance_map
+from oedipus_jax.bounds._bound import true_bound
 from oedipus_jax.bounds._model import with_precision
 from oedipus_jax.data import Scan
 from oedipus_jax.search import LocalTracker, baselines
@@ -21,10 +22,9 @@ from oedipus_jax.studies._bayes_problem import (
     conjugate_pairs,
     trials_of,
 )
-from oedipus_jax.studies._choice import best_by_reconstruction, polish_lines
+from oedipus_jax.studies._choice import best_by_reconstruction, judged_by_worst, polish_lines
 from oedipus_jax.studies._driver import Driver, blas_threads_for
-from oedipus_jax.studies._oracle_problem import distinct_maps, member_scans
-from oedipus_jax.studies._oracle_search import true_bound
+from oedipus_jax.studies._members import distinct_maps, member_scans
 from oedipus_jax.studies._request import Outcome, Request
 from oedipus_jax.studies._result import Pattern
 from oedipus_jax.studies._routes import improve, swinging_excursion, wide_excursions
@@ -57,9 +57,10 @@ def bayes_patterns(request: Request, driver: Driver) -> Outcome:
     settings, candidates, outcome = request.settings, request.candidates, Outcome()
     members = member_scans(request.scans, settings)
     trials = trials_of(settings, max(scan.coils for scan in members))
+    pairs = conjugate_pairs(members, candidates)
     with blas_threads_for(candidates.shape[1]):
         found = [
-            _search(request, driver, members, trial, f"design {index + 1}/{len(trials)}")
+            _search(request, driver, members, pairs, trial, f"design {index + 1}/{len(trials)}")
             for index, trial in enumerate(trials)
         ]
     used, available = len(coil_sets(members, settings)), len(distinct_maps(members))
@@ -99,12 +100,17 @@ def bayes_patterns(request: Request, driver: Driver) -> Outcome:
 
 
 def _search(
-    request: Request, driver: Driver, members: Sequence[Scan], trial: Trial, name: str
+    request: Request,
+    driver: Driver,
+    members: Sequence[Scan],
+    pairs: tuple[np.ndarray, float],
+    trial: Trial,
+    name: str,
 ) -> list[np.ndarray]:
     """One choice of groups per budget."""
     settings, candidates = request.settings, request.candidates
     blocks = local_blocks(bayes_bound_of(members, settings, candidates, trial.tempering))
-    partners, coherence = conjugate_pairs(members, candidates)
+    partners, coherence = pairs
     discount = jnp.asarray(trial.discount * round(coherence, 3), blocks.models.scale.dtype)
     tracker = LocalTracker(blocks, jnp.asarray(partners), discount)
     counts, lines = [count for _, count in request.budgets], candidates.kind == "lines"
@@ -157,7 +163,8 @@ def _finish(request: Request, bound: Bound, options: Sequence[np.ndarray]) -> tu
     scans, settings, candidates = request.views(), request.settings, request.candidates
     choice = best_by_reconstruction(options, scans, settings, candidates)
     active = options[choice]
-    if len(options) > 1 and candidates.kind == "lines" and all(scan.coils == 1 for scan in scans):
+    one_channel_lines = candidates.kind == "lines" and all(scan.coils == 1 for scan in scans)
+    if len(options) > 1 and one_channel_lines and not judged_by_worst(scans, settings):
         active = polish_lines(active, scans, settings, candidates)
     active = request.refined(active)
     trace, error, variance = true_trace(bound, active)

@@ -8,7 +8,7 @@ import numpy as np
 from oedipus_jax.bounds import Bound, Candidates, bayes_bound, estimate_prior
 from oedipus_jax.data import Scan, noise_level
 from oedipus_jax.operators import cartesian_encoding
-from oedipus_jax.studies._oracle_problem import distinct_maps, roi_of
+from oedipus_jax.studies._members import distinct_maps, roi_of
 from oedipus_jax.studies._settings import Settings
 
 # Errors in the coil maps, relative to the signal.

@@ -11,7 +11,7 @@ from oedipus_jax.data._grid import to_image, to_kspace
 from oedipus_jax.recon import default_lam, reconstruct
 from oedipus_jax.studies._bayes_problem import evenly
 from oedipus_jax.studies._compare import measure, weights_of
-from oedipus_jax.studies._oracle_problem import roi_of
+from oedipus_jax.studies._members import roi_of
 from oedipus_jax.studies._settings import Settings
 
 Pose = tuple[int, int, bool]
@@ -69,6 +69,11 @@ class _View:
         return np.log(np.maximum(np.array(errors) / np.linalg.norm(self._reference), 1e-12))
 
 
+def judged_by_worst(scans: Sequence[Scan], settings: Settings) -> bool:
+    """Whether the exemplar with the largest error decides, and not their mean."""
+    return settings.ensemble == "worst" and len(scans) > 1
+
+
 def best_by_reconstruction(
     options: Sequence[np.ndarray], scans: Sequence[Scan], settings: Settings, candidates: Candidates
 ) -> int:
@@ -81,9 +86,10 @@ def best_by_reconstruction(
     if len(alive) == 1:
         return 0
     small = scans[0].coils * scans[0].image.size <= _SAMPLES_FOR_ALL_POSES
-    totals = np.zeros(len(options))
+    worst = judged_by_worst(scans, settings)
+    pool, totals = np.maximum if worst else np.add, np.full(len(options), -np.inf if worst else 0.0)
     for view in _views(scans, settings)[: max(4 if small else 2, len(scans))]:
-        totals[alive] += [view.log_errors(masks[i]).sum() for i in alive]
+        totals[alive] = pool(totals[alive], [view.log_errors(masks[i]).sum() for i in alive])
         alive = sorted(alive, key=lambda i: totals[i].round(4))[: max(3, -(-len(alive) // 2))]
     return alive[0]
 

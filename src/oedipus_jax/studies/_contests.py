@@ -9,16 +9,11 @@ import numpy as np
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
-from oedipus_jax.studies._compare import (
-    BASELINES,
-    baseline_names,
-)
+from oedipus_jax.studies._baselines import BASELINES, baseline_names
 from oedipus_jax.studies._origin import GivenMask, inherited_settings
 from oedipus_jax.studies._physics import Shots, candidates_of, mask_of
 from oedipus_jax.studies._scores import grouped
-from oedipus_jax.studies._settings import Settings, make_settings
-
-CONSTRAINTS = ("calib", "exclude", "elliptical")
+from oedipus_jax.studies._settings import CONSTRAINTS, Settings, make_settings
 
 
 @dataclass(frozen=True, eq=False)

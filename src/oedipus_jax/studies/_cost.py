@@ -12,9 +12,11 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
 from oedipus_jax.studies._bayes_problem import coil_sets, trials_of
-from oedipus_jax.studies._oracle_problem import member_scans, supports_of
+from oedipus_jax.studies._inputs import Inputs
+from oedipus_jax.studies._members import member_scans
+from oedipus_jax.studies._oracle_problem import supports_of
 from oedipus_jax.studies._plan import Plan, make_plan
-from oedipus_jax.studies._request import Scans, make_request
+from oedipus_jax.studies._request import Request, make_request
 from oedipus_jax.studies._settings import Settings, make_settings
 
 # Rates of two laptop cores in single precision; double precision takes twice as long.
@@ -31,15 +33,18 @@ class Cost(NamedTuple):
 
 
 def estimate_cost(
-    scans: Scans,
+    scans: Inputs,
     accelerations: float | Sequence[float],
     settings: Settings | None = None,
     **changes: Any,
 ) -> Cost:
     """What `design` would take with the same arguments, without allocating anything large."""
-    settings = make_settings(settings, **changes)
-    request = make_request(scans, accelerations, settings)
-    candidates, counts = request.candidates, [count for _, count in request.budgets]
+    return _cost_of(make_request(scans, accelerations, make_settings(settings, **changes)))
+
+
+def _cost_of(request: Request) -> Cost:
+    settings, candidates = request.settings, request.candidates
+    counts = [count for _, count in request.budgets]
     members = member_scans(request.scans, settings)
     if settings.bound_kind == "bayes":
         cost = _bayes_cost(members, candidates, counts, settings)
@@ -51,8 +56,9 @@ def estimate_cost(
     return Cost(cost.seconds + _START_SECONDS, cost.bytes + _START_BYTES)
 
 
-def check_memory(cost: Cost, settings: Settings) -> None:
+def check_memory(request: Request) -> None:
     """Refuse a design that would not fit, and say what to shrink."""
+    cost, settings = _cost_of(request), request.settings
     limit = settings.memory_gb * 1e9 if settings.memory_gb else _free_bytes() + _START_BYTES
     if cost.bytes <= limit:
         return

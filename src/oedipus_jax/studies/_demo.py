@@ -7,9 +7,9 @@ from pathlib import Path
 from oedipus_jax._files import check_writable
 from oedipus_jax.data import demo_scan, save_scan
 from oedipus_jax.studies._design import design
+from oedipus_jax.studies._design_files import design_paths
 from oedipus_jax.studies._evaluate import evaluate
 from oedipus_jax.studies._evaluation import Evaluation, evaluation_paths
-from oedipus_jax.studies._outputs import output_paths, save_outputs
 
 SHAPE, COILS, ACCELERATIONS = (64, 64), 4, (4.0, 6.0)
 _SIMULATED = (
@@ -28,7 +28,7 @@ def fresh_folder() -> Path:
 def run_demo(folder: Path, *, overwrite: bool = False, progress: bool = False) -> Evaluation:
     """Design on one scan, evaluate on another, and save both scans beside the results."""
     files = [folder / "train.npz", folder / "test.npz"]
-    results = [*output_paths(folder, ACCELERATIONS, shots=False), *evaluation_paths(folder)]
+    results = [*design_paths(folder, ACCELERATIONS, shots=False), *evaluation_paths(folder)]
     check_writable([*files, *results], overwrite)
     train, test = (
         replace(demo_scan(SHAPE, COILS, seed), name=file.name) for seed, file in enumerate(files)
@@ -38,7 +38,7 @@ def run_demo(folder: Path, *, overwrite: bool = False, progress: bool = False) -
     evaluation = replace(evaluation, notes=(*evaluation.notes, _SIMULATED))
     # Nothing is written until now, so that an interrupted demo can simply be run again.
     for file, scan in zip(files, (train, test), strict=True):
-        save_scan(file, scan, overwrite=overwrite)
-    save_outputs(designed, folder, overwrite=overwrite)
+        save_scan(scan, file, overwrite=overwrite)
+    designed.save(folder, overwrite=overwrite)
     evaluation.save(folder, overwrite=overwrite)
     return evaluation

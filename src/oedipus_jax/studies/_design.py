@@ -10,21 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from oedipus_jax.bounds._bound import true_bound
 from oedipus_jax.studies._bayes_patterns import bayes_patterns, true_trace
 from oedipus_jax.studies._bayes_problem import bayes_bound_of
-from oedipus_jax.studies._cost import check_memory, estimate_cost
+from oedipus_jax.studies._cost import check_memory
 from oedipus_jax.studies._driver import Driver
+from oedipus_jax.studies._inputs import Inputs, open_exemplars
+from oedipus_jax.studies._members import member_scans
 from oedipus_jax.studies._oracle_patterns import oracle_patterns
-from oedipus_jax.studies._oracle_problem import bound_of, member_scans, supports_of
-from oedipus_jax.studies._oracle_search import true_bound
+from oedipus_jax.studies._oracle_problem import bound_of, supports_of
 from oedipus_jax.studies._physics import candidates_of, mask_of
-from oedipus_jax.studies._request import Scans, exemplars_of, make_request
+from oedipus_jax.studies._request import make_request
 from oedipus_jax.studies._result import Design, SingularBoundError, describe_input
 from oedipus_jax.studies._settings import Settings, make_settings
 
 
 def design(
-    scans: Scans,
+    scans: Inputs,
     accelerations: float | Sequence[float],
     settings: Settings | None = None,
     *,
@@ -35,7 +37,7 @@ def design(
     """Design a mask for each acceleration. The same input always gives the same masks.
 
     Args:
-        scans: one exemplar or a list, each a `Scan` or a path for `load_scans`.
+        scans: one exemplar or a list, each a `Scan` or a path.
         accelerations: one R or several. Each keeps floor(L / R) of the L candidates.
         settings: how to design; the defaults need no tuning.
         checkpoint: a file to save progress in. The same call resumes from it after an interrupt.
@@ -49,9 +51,8 @@ def design(
     began, settings = time.monotonic(), make_settings(settings, **changes)
     with jax.enable_x64(settings.precision != "single"):
         request = make_request(scans, accelerations, settings)
-        check_memory(
-            estimate_cost(request.scans, [r for r, _ in request.budgets], settings), settings
-        )
+        settings = request.settings  # A file can bring its own shots.
+        check_memory(request)
         patterns = bayes_patterns if settings.bound_kind == "bayes" else oracle_patterns
         with Driver(
             Path(checkpoint) if checkpoint else None, request.fingerprint(), progress
@@ -70,12 +71,12 @@ def design(
 
 
 def criterion_value(
-    scans: Scans, mask: ArrayLike, settings: Settings | None = None, **changes: Any
+    scans: Inputs, mask: ArrayLike, settings: Settings | None = None, **changes: Any
 ) -> float:
     """The `trace` that `design` would report for any mask; infinite if the bound is singular."""
     settings = make_settings(settings, **changes)
     with jax.enable_x64(settings.precision != "single"):
-        exemplars = exemplars_of(scans)
+        exemplars, settings = open_exemplars(scans, settings)
         candidates, members = candidates_of(exemplars, settings), member_scans(exemplars, settings)
         active = candidates.from_mask(mask_of(np.asarray(mask), candidates.shape))
         if settings.bound_kind == "bayes":

@@ -7,7 +7,7 @@ changes the arithmetic, so a resumed run gives the same mask.
 
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from oedipus_jax.bounds._bound import Information
-from oedipus_jax.search import _greedy, _relaxed
+from oedipus_jax.search import CarriedTracker, _greedy, _relaxed
 from oedipus_jax.search._greedy import GreedyState
 from oedipus_jax.search._relaxed import RelaxedState
 from oedipus_jax.search._tracker import Tracker
@@ -35,6 +35,7 @@ _LIVE = "live "
 
 _init = jax.jit(_greedy.greedy_init)
 _advance = jax.jit(_greedy.advance)
+_is_stale = jax.jit(lambda state: state.stale)
 _relaxed_init = jax.jit(_relaxed.relaxed_init)
 _relaxed_step = jax.jit(_relaxed.relaxed_step)
 
@@ -46,6 +47,18 @@ def blas_threads_for(size: float) -> AbstractContextManager[Any]:
     than the work.
     """
     return threadpool_limits(1, "blas") if size < _THREADED_SIZE else nullcontext()
+
+
+def compile_routes(tracker: Tracker) -> Iterator[None]:
+    """Compile what `Driver.route` runs, for `meanwhile`."""
+    start = _init.lower(tracker, tracker.candidates.allowed)
+    start.compile()
+    yield
+    _advance.lower(tracker, start.out_info, 0, 0).compile()
+
+
+def _count(state: GreedyState) -> int:
+    return int(np.count_nonzero(np.asarray(state.track.active)))
 
 
 class Stop(NamedTuple):
@@ -86,6 +99,12 @@ class Driver:
                 self._finish(name, compute())
         return self._stages[name]
 
+    def values(self, name: str, tracker: Tracker, masks: Sequence[np.ndarray]) -> np.ndarray:
+        """The tracker's value at each mask."""
+        return self.once(
+            name, lambda: [[_init(tracker, jnp.asarray(mask)).track.value for mask in masks]]
+        )[0]
+
     def relax(
         self, name: str, information: Information, count: int, steps: int, unit: float | None
     ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -98,11 +117,11 @@ class Driver:
             relaxed = _relaxed_step(information, state[0], count)
             best, bound = float(relaxed.best_value), float(relaxed.lower_bound)
             closed = not np.isfinite(best) or best - bound <= _CLOSED_GAP * (unit or abs(best))
-            return relaxed, jnp.int32(steps if closed else state[1] + 1)
+            return relaxed, np.int32(steps if closed else int(state[1]) + 1)
 
         weights, best, bound = self._loop(
             name,
-            start=lambda: (_relaxed_init(information, count), jnp.int32(0)),
+            start=lambda: (_relaxed_init(information, count), np.int32(0)),
             advance=advance,
             position=lambda state: (int(state[1]), steps),
             result=lambda state: (state[0].weights, state[0].best_weights, state[0].lower_bound),
@@ -122,14 +141,14 @@ class Driver:
         steps = 1
 
         def first_state() -> tuple[GreedyState, Any, Any, Any]:
-            masks, values = jnp.zeros((len(counts), len(start)), bool), jnp.zeros(len(counts))
-            return _init(tracker, jnp.asarray(start)), masks, values, jnp.int32(0)
+            masks, values = np.zeros((len(counts), len(start)), bool), np.zeros(len(counts))
+            return _init(tracker, jnp.asarray(start)), masks, values, np.int32(0)
 
         def advance(state: tuple[GreedyState, Any, Any, Any]) -> tuple[GreedyState, Any, Any, Any]:
             nonlocal steps
             greedy, masks, values, leg = state
-            arrived = int(greedy.count) == counts[leg]
-            if not arrived and greedy.stale:
+            arrived = _count(greedy) == counts[leg]
+            if not arrived and _is_stale(greedy):
                 return _init(tracker, greedy.track.active), masks, values, leg
             if arrived or greedy.stuck:
                 masks, values = np.array(masks), np.array(values)
@@ -139,7 +158,9 @@ class Driver:
                 )
                 return _greedy.resume(greedy), masks, values, np.int32(leg + 1)
             began = time.monotonic()
-            greedy = jax.block_until_ready(_advance(tracker, greedy, counts[leg], steps))
+            # Rank updates factorise only a few rows, however large the bound is.
+            with blas_threads_for(0) if isinstance(tracker, CarriedTracker) else nullcontext():
+                greedy = jax.block_until_ready(_advance(tracker, greedy, counts[leg], steps))
             pace = CHUNK_SECONDS / max(time.monotonic() - began, 1e-3)
             steps = int(np.clip(steps * min(pace, 4), 1, 10_000))
             return greedy, masks, values, leg
@@ -149,7 +170,7 @@ class Driver:
             total = int(travelled[-1])
             if leg == len(counts) or enough(np.asarray(values)[:leg]):
                 return total, total
-            return int(travelled[leg]) - abs(int(greedy.count) - counts[leg]) - 1, total
+            return int(travelled[leg]) - abs(_count(greedy) - counts[leg]) - 1, total
 
         def result(state: tuple[GreedyState, Any, Any, Any]) -> tuple[np.ndarray, np.ndarray]:
             return np.asarray(state[1])[: state[3]], np.asarray(state[2])[: state[3]]

@@ -1,6 +1,6 @@
 """Masks beside the baselines, at equal counts."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,33 +8,39 @@ from tqdm import tqdm
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import Scan
-from oedipus_jax.recon import nrmse, psnr, ssim
+from oedipus_jax.studies._baselines import make_baseline
 from oedipus_jax.studies._compare import (
     PENALTIES,
     Measured,
-    make_baseline,
     measure,
+    metrics_of,
     reconstruct_with,
     tune_lam,
 )
-from oedipus_jax.studies._contests import CONSTRAINTS, Contest, distinct, make_contests, without
+from oedipus_jax.studies._contests import Contest, distinct, make_contests, without
 from oedipus_jax.studies._evaluation import Evaluation
-from oedipus_jax.studies._inputs import Input, open_scans
-from oedipus_jax.studies._origin import PHYSICS, GivenMask, Masks, given_masks, inherited_settings
+from oedipus_jax.studies._inputs import Inputs, check_one_size, open_scans
+from oedipus_jax.studies._origin import GivenMask, Masks, given_masks, inherited_settings
 from oedipus_jax.studies._plots import Gallery, Panel
 from oedipus_jax.studies._scores import Score
-from oedipus_jax.studies._settings import Settings, array_digest, make_settings
+from oedipus_jax.studies._settings import (
+    CONSTRAINTS,
+    PHYSICS,
+    Settings,
+    array_digest,
+    make_settings,
+)
 
 COMPARISON_SETTINGS = ("mode", *CONSTRAINTS, *PHYSICS, "seed")
 """The settings that matter to an evaluation."""
 
 
 def evaluate(
-    scans: Input | Iterable[Input],
+    scans: Inputs,
     masks: Masks,
     settings: Settings | None = None,
     *,
-    training: Input | Iterable[Input] | None = None,
+    training: Inputs | None = None,
     penalties: Sequence[str] = ("wavelet", "tv"),
     baselines: Sequence[str] | None = None,
     tune: bool = True,
@@ -57,16 +63,40 @@ def evaluate(
         progress: show a progress bar on standard error.
         changes: single settings, which replace both the design's and `settings`.
     """
-    penalties, changes = _checked_penalties(penalties), _overrides(settings, changes)
+    return compare_masks(
+        scans,
+        masks,
+        _checked_penalties(penalties),
+        [baselines] if isinstance(baselines, str) else baselines,
+        changes=_overrides(settings, changes),
+        training=training,
+        tune=tune,
+        progress=progress,
+    )
+
+
+def compare_masks(
+    scans: Inputs,
+    masks: Masks,
+    penalties: Sequence[str],
+    baselines: Sequence[str] | None,
+    *,
+    changes: dict[str, Any],
+    training: Inputs | None = None,
+    tune: bool = False,
+    progress: bool = False,
+    prepared: Mapping[Scan, Measured] | None = None,
+) -> Evaluation:
+    """`evaluate`, with checked arguments. Scans may come `prepared`, with the errors they know."""
     given, tested = given_masks(masks), open_scans(scans)
     tuning, reason = _tuning_scans(tested, given, training)
     everything = list(dict.fromkeys([*tested, *tuning]))
-    _check_sizes(everything)
+    check_one_size(everything)
     physics = inherited_settings(
         given, everything, (*PHYSICS, "seed"), without(changes, CONSTRAINTS)
     )
     contests, notes = make_contests(given, everything, physics, changes, baselines)
-    measured = {scan: measure(scan, physics) for scan in everything}
+    measured = {scan: (prepared or {}).get(scan) or measure(scan, physics) for scan in everything}
     names = dict(zip(tested, distinct(scan.name for scan in tested), strict=True))
     tuned_on = {array_digest(scan.image) for scan in tuning}
     tuned = {scan: array_digest(scan.image) in tuned_on for scan in tested}
@@ -85,7 +115,7 @@ def evaluate(
                     for scan in tested:
                         image = np.asarray(reconstruct_with(measured[scan], mask, penalty, factor))
                         facts = _facts(contest, entry, scan, tuned[scan])
-                        metrics = _metrics(image, np.asarray(measured[scan].reference))
+                        metrics = metrics_of(measured[scan], image)
                         score = Score(
                             scan=names[scan],
                             detail=detail,
@@ -133,19 +163,13 @@ def _trained(scan: Scan, masks: Sequence[GivenMask]) -> bool:
 
 
 def _tuning_scans(
-    tested: list[Scan], masks: Sequence[GivenMask], training: Input | Iterable[Input] | None
+    tested: list[Scan], masks: Sequence[GivenMask], training: Inputs | None
 ) -> tuple[list[Scan], str]:
     if training is not None:
         return open_scans(training), "given for training"
     if trained := [scan for scan in tested if _trained(scan, masks)]:
         return trained, "what the design was trained on"
     return tested[:1], "the first scan, for want of a training scan (--train)"
-
-
-def _check_sizes(scans: Sequence[Scan]) -> None:
-    if other := next((scan for scan in scans if scan.shape != scans[0].shape), None):
-        sizes = (f"{scan.name} is {scan.shape[0]}x{scan.shape[1]}" for scan in (scans[0], other))
-        raise InputError(f"{' but '.join(sizes)}. Crop the scans to one size with --matrix.")
 
 
 def _entries(
@@ -175,7 +199,3 @@ def _facts(contest: Contest, entry: GivenMask, scan: Scan, tuned: bool) -> dict[
         "trained": trained,
         "tuned": tuned,
     }
-
-
-def _metrics(image: np.ndarray, reference: np.ndarray) -> dict[str, Any]:
-    return {metric.__name__: float(metric(image, reference)) for metric in (nrmse, psnr, ssim)}

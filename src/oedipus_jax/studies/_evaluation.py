@@ -1,15 +1,13 @@
 """A finished evaluation, and its files."""
 
-import csv
-import io
 import json
 import math
-from dataclasses import astuple, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from oedipus_jax._files import check_writable, write_text
-from oedipus_jax._text import formula_safe, printable, text_table
+from oedipus_jax._text import csv_text, printable, text_table
 from oedipus_jax.studies._plots import Gallery, save_comparison
 from oedipus_jax.studies._report import render_report
 from oedipus_jax.studies._result import package_versions
@@ -73,17 +71,12 @@ class Evaluation:
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
         """Write evaluation.csv, evaluation.json, comparison.png and report.html."""
-        paths = table, record, *_ = evaluation_paths(Path(folder))
+        folder = Path(folder).expanduser()
+        paths = table, record, *_ = evaluation_paths(folder)
         check_writable(paths, overwrite)
-        text = io.StringIO()
-        rows = (
-            [formula_safe(cell) if isinstance(cell, str) else cell for cell in astuple(score)]
-            for score in self.scores
-        )
-        csv.writer(text).writerows([[column.name for column in fields(Score)], *rows])
-        write_text(table, text.getvalue())
+        write_text(table, csv_text([asdict(score) for score in self.scores]))
         write_text(record, json.dumps(self.record(), indent=2, allow_nan=False) + "\n")
-        save_report(self, Path(folder), "Evaluation")
+        save_report(self, folder, "Evaluation")
         return paths
 
 

@@ -1,4 +1,4 @@
-"""Exporting a mask file with what its design knows: the mode, the centre, or the trajectory."""
+"""Exporting a mask file with what its design knows: its geometry, centre or trajectory."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,7 +10,8 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data import export_mask, export_trajectory, read_mask, read_trajectory
 from oedipus_jax.data._cfl import header_numbers
 from oedipus_jax.data._grid import as_shape
-from oedipus_jax.studies._origin import CANDIDATES_FILE, GivenMask, given_masks, inherited_settings
+from oedipus_jax.studies._design_files import CANDIDATES_FILE
+from oedipus_jax.studies._origin import GivenMask, Origin, given_masks, inherited_settings
 from oedipus_jax.studies._physics import mask_of, trajectory_of
 
 
@@ -29,11 +30,23 @@ def export_designed(
             flag = next(iter(options)).replace("_", "-")
             raise InputError(f"{mask.name} selects non-Cartesian shots. Leave out --{flag}.")
         shots, shape = _chosen_shots(mask, matrix)
-        return export_trajectory(shots, out, shape, overwrite)
+        return export_trajectory(shots, out, shape, overwrite=overwrite)
     known: dict[str, Any] = {"mode": designed.get("mode")}
-    if out.suffix.lower() == ".seq" and designed.get("calib"):
-        known["calib"] = designed["calib"]
+    if out.suffix.lower() == ".seq" and mask.origin:
+        known |= {"calib": designed.get("calib") or None, "fov": _field_of_view(mask.origin)}
     return export_mask(read_mask(source, matrix), out, overwrite=overwrite, **known | dict(options))
+
+
+def _field_of_view(origin: Origin) -> tuple[float, ...] | None:
+    """The first exemplar's, widened as a finer k-space grid widens it."""
+    scan = next(iter(origin.record.inputs), {})
+    if not scan.get("fov"):
+        return None
+    try:
+        widening = np.divide(origin.settings.get("grid") or scan["shape"], scan["shape"])
+        return tuple(np.multiply(scan["fov"], widening).tolist())
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"The design in {origin.folder} has a damaged fov. Remove it.") from error
 
 
 def _chosen_shots(

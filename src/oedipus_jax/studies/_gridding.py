@@ -49,6 +49,10 @@ def grid_scan(raw: NonCartesianScan, options: LoadOptions) -> GriddedScan:
     if options.maps is not None:
         raise InputError("A non-Cartesian scan gets maps from its own centre. Leave out --maps.")
     shape, notes = options.matrix or raw.image_shape, [*raw.notes, *unused_flags(options)]
+    if options.slices is not None or options.spread is not None:
+        notes.append(
+            "A non-Cartesian file gives one image, so --slices and --spread had no effect."
+        )
     trajectory, samples = _cropped(raw, shape)
     if shape != raw.image_shape:
         notes.append(

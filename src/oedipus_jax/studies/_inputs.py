@@ -1,8 +1,9 @@
 """From whatever files the user has to scans, and to the settings that those scans imply."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import LoadOptions, Scan, load_noncartesian, load_scans
@@ -11,10 +12,11 @@ from oedipus_jax.studies._gridding import GriddedScan, grid_scan
 from oedipus_jax.studies._settings import Settings, make_settings
 
 Input = Scan | str | os.PathLike[str]
+Inputs = Input | Iterable[Input]
 
 
 def open_inputs(
-    paths: Input | Iterable[Input],
+    paths: Inputs,
     load_options: LoadOptions | None = None,
     settings: Settings | None = None,
     *,
@@ -33,8 +35,22 @@ def open_inputs(
     return scans, settings
 
 
+def open_exemplars(scans: Inputs, settings: Settings) -> tuple[list[Scan], Settings]:
+    """`open_inputs`, for scans that must be of one size."""
+    exemplars, settings = open_inputs(scans, None, settings)
+    check_one_size(exemplars)
+    return exemplars, settings
+
+
+def check_one_size(scans: Sequence[Scan]) -> None:
+    """Refuse scans that differ in size."""
+    if other := next((scan for scan in scans if scan.shape != scans[0].shape), None):
+        sizes = (f"{scan.name} is {scan.shape[0]}x{scan.shape[1]}" for scan in (scans[0], other))
+        raise InputError(f"{' but '.join(sizes)}. Crop the scans to one size with --matrix.")
+
+
 def open_scans(
-    paths: Input | Iterable[Input],
+    paths: Inputs,
     options: LoadOptions | None = None,
     *,
     allow_undersampled: bool = False,
@@ -42,7 +58,7 @@ def open_scans(
     """The scans of `open_inputs`."""
     options = options or LoadOptions()
     scans: list[Scan] = []
-    for source in dict.fromkeys([paths] if isinstance(paths, Scan | str | os.PathLike) else paths):
+    for source in _sources(paths):
         if isinstance(source, Scan):
             scans.append(source)
             continue
@@ -64,3 +80,16 @@ def open_scans(
                 "`oedipus recon` can reconstruct this one."
             )
     return scans
+
+
+def _sources(given: Inputs) -> list[Input]:
+    several = isinstance(given, Iterable) and not (
+        isinstance(given, str) or hasattr(given, "shape")
+    )
+    sources: list[Any] = list(given) if several else [given]  # type: ignore[arg-type]
+    for source in sources:
+        if not isinstance(source, Scan | str | os.PathLike):
+            raise InputError(
+                f"A scan is given as {type(source).__name__}. Give a path, or Scan(image, maps)."
+            )
+    return list(dict.fromkeys(sources))

@@ -1,27 +1,24 @@
 """Patterns under the oracle bound: one per R, each with its true trace."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 
 from oedipus_jax.bounds import Candidates
+from oedipus_jax.bounds._bound import true_bound
 from oedipus_jax.data import Scan
-from oedipus_jax.studies._cost import check_memory, estimate_cost
+from oedipus_jax.studies._cost import check_memory
 from oedipus_jax.studies._driver import Driver, Stop, blas_threads_for
-from oedipus_jax.studies._oracle_problem import (
-    bound_of,
-    member_scans,
-    support_follows_budget,
-    supports_of,
-)
-from oedipus_jax.studies._oracle_search import OracleSearch, true_bound
+from oedipus_jax.studies._members import member_scans
+from oedipus_jax.studies._oracle_problem import bound_of, support_follows_budget, supports_of
+from oedipus_jax.studies._oracle_search import OracleSearch
 from oedipus_jax.studies._plan import make_plan
 from oedipus_jax.studies._request import Outcome, Request
 from oedipus_jax.studies._result import Pattern
 from oedipus_jax.studies._settings import make_settings
 
-_FINALISTS = 2
 # A trace this many times that of an ideal design is finite, but of no use.
 _ILL_POSED = 100
 
@@ -57,7 +54,9 @@ class _Problem:
         supports = supports_of(members, settings, candidates, budgets[0][1])
         self._bound, notes = bound_of(members, supports, settings, candidates)
         outcome.notes += notes
-        self._sizes = [int(size) for size in np.sum(self._bound.models.scale > 0, axis=1)]
+        self._sizes = [
+            int(size) for size in np.sum(np.asarray(self._bound.models.scale) > 0, axis=1)
+        ]
         self._plan = make_plan(settings, candidates, members, self._sizes)
         widths = [scan.coils * candidates.positions.shape[1] for scan in members]
         self._size, self._width = max(
@@ -78,7 +77,7 @@ class _Problem:
             if passed:
                 reached, pattern = (
                     passed[index],
-                    self._best(acceleration, [passed[index]], None, ""),
+                    self._pattern(acceleration, passed[index], None, ""),
                 )
             elif not too_few:
                 reached, pattern = self._search(acceleration, count)
@@ -92,17 +91,17 @@ class _Problem:
         """Search in single precision where allowed, and in double once that has broken down."""
         request, searcher = self._request, self._searcher
         with blas_threads_for(self._plan.unknowns / self._plan.slab_count):
-            stops, certificate = searcher.search(f"R={acceleration:g}", count, request.start)
-        pattern = self._best(acceleration, stops, certificate, searcher.tag)
-        if not self._single or (pattern and self._tracked_well(stops[0], pattern)):
-            return stops[0], pattern
+            stop, certificate = searcher.search(f"R={acceleration:g}", count, request.start)
+        pattern = self._pattern(acceleration, stop, certificate, searcher.tag)
+        if not self._single or (pattern and self._tracked_well(stop, pattern)):
+            return stop, pattern
         double = make_settings(request.settings, precision="double")
         self._single, searcher = (
             False,
             OracleSearch(self._driver, self._bound, self._plan, request.settings, False),
         )
         self._searcher = searcher  # This frees the single-precision one before memory is checked.
-        check_memory(estimate_cost(request.scans, acceleration, double), double)
+        check_memory(replace(request, settings=double, budgets=[(acceleration, count)]))
         return self._search(acceleration, count)
 
     def _tracked_well(self, stop: Stop, pattern: Pattern) -> bool:
@@ -121,29 +120,23 @@ class _Problem:
         )
         (active,) = self._driver.once(name, lambda: [request.refined(start)])
         return (
-            self._best(pattern.acceleration, [Stop(active, 0.0)], pattern.lower_bound, " (refined)")
+            self._pattern(
+                pattern.acceleration, Stop(active, 0.0), pattern.lower_bound, " (refined)"
+            )
             or pattern
         )
 
-    def _best(
-        self, acceleration: float, stops: Sequence[Stop], certificate: float | None, tag: str
+    def _pattern(
+        self, acceleration: float, stop: Stop, certificate: float | None, tag: str
     ) -> Pattern | None:
-        """The stop with the lowest true bound. Only a stand-in's ranking needs a second look."""
-        recheck = (
-            not self._plan.carried and self._plan.slab_count > 1 and self._plan.quick_to_evaluate
-        )
-        distinct = {stop.active.tobytes(): stop.active for stop in stops if np.isfinite(stop.value)}
-        finalists = list(distinct.values())[: _FINALISTS if recheck else 1]
-        if not finalists:
+        """The stop with its true bound, or None if that is singular."""
+        if not np.isfinite(stop.value):
             return None
-
-        def choose() -> tuple[np.ndarray, ...]:
-            results = [
-                (*true_bound(self._bound, jnp.asarray(active)), active) for active in finalists
-            ]
-            return min(results, key=lambda result: float(result[0]))
-
-        trace, variance, active = self._driver.once(f"R={acceleration:g} true bound{tag}", choose)
+        active = stop.active
+        trace, variance = self._driver.once(
+            f"R={acceleration:g} true bound{tag}",
+            lambda: true_bound(self._bound, jnp.asarray(active)),
+        )
         if not np.isfinite(trace):
             return None
         mask = np.array(self._request.candidates.to_mask(active))
@@ -172,7 +165,9 @@ class _Problem:
         return f"Lower R{sparsity}{bayes}."
 
     def _warn_if_ill_posed(self, pattern: Pattern) -> None:
-        ideal = float(np.sum(self._bound.models.scale**2, axis=1).max()) * pattern.acceleration
+        ideal = (
+            float(np.sum(np.square(self._bound.models.scale), axis=1).max()) * pattern.acceleration
+        )
         settings = self._request.settings
         comparable = (
             settings.optimality == "a" and settings.roi is None and settings.trajectory is None

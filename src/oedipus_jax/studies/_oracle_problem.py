@@ -1,12 +1,9 @@
 """From scans and settings to an oracle bound."""
 
-import dataclasses
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import (
     AOptimal,
     Bound,
@@ -18,7 +15,8 @@ from oedipus_jax.bounds import (
 )
 from oedipus_jax.data import Scan
 from oedipus_jax.operators import Identity, Transform, UndecimatedHaar, Wavelet
-from oedipus_jax.studies._physics import encoding_of, image_of, trajectory_of
+from oedipus_jax.studies._members import roi_of
+from oedipus_jax.studies._physics import encoding_of, trajectory_of
 from oedipus_jax.studies._settings import Settings
 
 PAPER_SPARSITY = 0.15
@@ -33,43 +31,6 @@ def transform_of(settings: Settings) -> Transform:
     if settings.transform == "undecimated-haar":
         return UndecimatedHaar(settings.levels)
     return Wavelet(settings.transform, settings.levels)
-
-
-def roi_of(settings: Settings, shape: tuple[int, int]) -> np.ndarray | None:
-    """The weights of the pixels' errors."""
-    if settings.roi is None:
-        return None
-    roi = image_of(settings.roi, "region of interest", shape)
-    if roi.min() < 0 or not roi.any():
-        raise InputError("The region of interest needs weights of 0 or more, and not all 0.")
-    return roi
-
-
-def as_designed(scan: Scan, settings: Settings) -> Scan:
-    """The scan, without its coils if the design is for one channel."""
-    if not settings.single_channel or scan.maps is None:
-        return scan
-    return dataclasses.replace(scan, maps=None, kspace=None, noise_std=None)
-
-
-def member_scans(scans: Sequence[Scan], settings: Settings) -> list[Scan]:
-    """One scan per ensemble member: an image with the maps that it is to be measured through."""
-    scans = [as_designed(scan, settings) for scan in scans]
-    if not settings.cross_maps:
-        return list(scans)
-    return [
-        dataclasses.replace(scan, maps=coils.maps, kspace=None)
-        for scan, coils in itertools.product(scans, distinct_maps(scans))
-    ]
-
-
-def distinct_maps(scans: Sequence[Scan]) -> list[Scan]:
-    """The first scan to have each set of coil maps."""
-    distinct: list[Scan] = []
-    for scan in scans:
-        if not any(np.array_equal(scan.maps, other.maps) for other in distinct):  # type: ignore[arg-type]
-            distinct.append(scan)
-    return distinct
 
 
 def support_follows_budget(settings: Settings) -> bool:

@@ -1,38 +1,24 @@
 """The design methods under the oracle bound."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from oedipus_jax.bounds import Bound, Model, shard_members
-from oedipus_jax.bounds._bound import Information, pixel_variances
-from oedipus_jax.bounds._criteria import combine, infinite_if_nan
-from oedipus_jax.bounds._fisher import fisher_matrix
+from oedipus_jax.bounds import Bound, shard_members
+from oedipus_jax.bounds._bound import Information, true_bound
 from oedipus_jax.bounds._model import with_precision
 from oedipus_jax.search import Tracker, lower_bound
 from oedipus_jax.search.baselines import spread, uniform
-from oedipus_jax.studies._driver import Driver, Stop
+from oedipus_jax.studies._driver import Driver, Stop, compile_routes
+from oedipus_jax.studies._meanwhile import meanwhile
 from oedipus_jax.studies._plan import Plan, make_tracker
 from oedipus_jax.studies._routes import improve, swinging_excursion, wide_excursions
 from oedipus_jax.studies._settings import Settings
 
 _lower_bound = jax.jit(lower_bound)
-
-
-@jax.jit
-def true_bound(bound: Bound, active: Array) -> tuple[Array, Array]:
-    """The criterion of a mask and the mean variance map, holding one member at a time."""
-
-    def member(model: Model) -> tuple[Array, Array]:
-        fisher = fisher_matrix(model, bound.candidates, active)
-        return bound.criterion.value(fisher, model), pixel_variances(fisher, model)
-
-    values, variances = jax.lax.map(member, bound.models)
-    return combine(infinite_if_nan(values), bound.rule), variances.mean(0)
 
 
 class OracleSearch:
@@ -47,7 +33,7 @@ class OracleSearch:
         self._improve = functools.partial(
             improve, driver, unit=self.unit, attempts=2 if single else 20
         )
-        self._driver, self._plan, self._settings = driver, plan, settings
+        self._driver, self._plan, self._settings, self._reported = driver, plan, settings, bound
         self._bound, self._candidates = (
             shard_members(with_precision(bound, single)),
             bound.candidates,
@@ -61,23 +47,36 @@ class OracleSearch:
     def backward(self, name: str, counts: Sequence[int]) -> list[Stop]:
         """The paper's selection: one pass from full sampling through every count."""
         everything = np.asarray(self._candidates.allowed)
-        return self._driver.route(f"{name} backward selection", self._parts[0], everything, counts)
+        with meanwhile(self._compile_ending(False, 0)):
+            name = f"{name} backward selection"
+            return self._driver.route(name, self._parts[0], everything, counts)
 
-    def search(
-        self, name: str, count: int, start: np.ndarray | None
-    ) -> tuple[list[Stop], float | None]:
-        """Masks of `count` groups, best first, and a certified lower bound if there is one."""
-        method, name, certificate = self._settings.method, name + self.tag, None
+    def search(self, name: str, count: int, start: np.ndarray | None) -> tuple[Stop, float | None]:
+        """The best mask of `count` groups found, and a certified lower bound if there is one."""
+        method, name, best, certificate = self._settings.method, name + self.tag, None, np.nan
         if start is None and method == "exchange":
             start = uniform(self._candidates, count)
         if start is None:
-            weights, certificate = self._relax(name, count)
+            with meanwhile(() if method == "relaxed" else compile_routes(self._parts[0])):
+                weights, best, certificate = self._relax(name, count)
             start = self._rounded(name, weights, count)
-        if method == "relaxed":
-            return [Stop(start, 0.0)], certificate
-        tracker, carried = self._parts[0], self._plan.carried
+        with meanwhile(self._compile_ending(best is not None, count)):
+            stop = Stop(start, 0.0) if method == "relaxed" else self._select(name, start, count)
+        if best is not None and self._parts[1] is not self._bound:
+            certificate = self._certify(name, best, count)
+        return stop, certificate if np.isfinite(certificate) else None
+
+    def _compile_ending(self, relaxed: bool, count: int) -> Iterator[None]:
+        if relaxed and self._parts[1] is not self._bound and self._can_certify:
+            weights = jnp.asarray(np.zeros(len(self._candidates), self._bound.models.scale.dtype))
+            _lower_bound.lower(self._bound, weights, count).compile()
+            yield
+        true_bound.lower(self._reported, self._candidates.allowed).compile()
+
+    def _select(self, name: str, start: np.ndarray, count: int) -> Stop:
+        method, tracker, carried = self._settings.method, self._parts[0], self._plan.carried
         if method in ("forward", "relaxed-sbs"):
-            return self._improve(f"{name} selection", tracker, start, count), certificate
+            return self._improve(f"{name} selection", tracker, start, count)[0]
         excursions = wide_excursions(self._plan.lazy_flips)
         if carried:
             unrelaxed = method == "exchange" or self._settings.start is not None
@@ -99,24 +98,27 @@ class OracleSearch:
                 patience=1 if carried else 3,
             )
         ]
-        return sorted(stops, key=Stop.rank), certificate
+        return min(stops, key=Stop.rank)
 
-    def _relax(self, name: str, count: int) -> tuple[np.ndarray, float | None]:
+    def _relax(self, name: str, count: int) -> tuple[np.ndarray, np.ndarray, float]:
         information, plan = self._parts[1], self._plan
         thorough, exact = self._settings.method == "relaxed", information is self._bound
         # A rough density is all that rounding can use; more steps only sharpen the certificate.
         steps = 40 if thorough else 8 if not exact else 3 if plan.quick_to_evaluate else 1
-        weights, best, bound = self._driver.relax(
-            f"{name} relaxation", information, count, steps, self.unit
+        return self._driver.relax(f"{name} relaxation", information, count, steps, self.unit)
+
+    @property
+    def _can_certify(self) -> bool:
+        return self._settings.method == "relaxed" or self._plan.quick_to_evaluate
+
+    def _certify(self, name: str, weights: np.ndarray, count: int) -> float:
+        """The true bound's certificate at a stand-in's best weights; NaN if it would take long."""
+        if not self._can_certify:
+            return np.nan
+        (value,) = self._driver.once(
+            f"{name} certificate", lambda: [_lower_bound(self._bound, jnp.asarray(weights), count)]
         )
-        if not exact:
-            if not (thorough or plan.quick_to_evaluate):
-                return weights, None
-            (saved,) = self._driver.once(
-                f"{name} certificate", lambda: [_lower_bound(self._bound, jnp.asarray(best), count)]
-            )
-            bound = float(saved)
-        return weights, bound if np.isfinite(bound) else None
+        return float(value)
 
     def _rounded(self, name: str, weights: np.ndarray, count: int) -> np.ndarray:
         candidates, plan, method = self._candidates, self._plan, self._settings.method
@@ -131,12 +133,4 @@ class OracleSearch:
             return rounded
         # With few groups, rounding is coarse enough that even spacing can be the better start.
         starts = [rounded, uniform(candidates, count)]
-        (values,) = self._driver.once(
-            f"{name} start", lambda: [[_value(self._parts[1], jnp.asarray(s)) for s in starts]]
-        )
-        return starts[int(np.argmin(values))]
-
-
-@jax.jit
-def _value(information: Information, active: Array) -> Array:
-    return combine(information.values_of(information.fisher(active)), information.rule)
+        return starts[int(np.argmin(self._driver.values(f"{name} start", self._parts[0], starts)))]

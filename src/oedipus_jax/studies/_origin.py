@@ -11,16 +11,21 @@ from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from oedipus_jax._errors import InputError
+from oedipus_jax._files import file_sha256
 from oedipus_jax.data import Scan, read_mask
 from oedipus_jax.data._formats import locate
 from oedipus_jax.data._masks import checked_mask
+from oedipus_jax.studies._design_files import CANDIDATES_FILE, RECORD_FILE, mask_name, noise_name
 from oedipus_jax.studies._gridding import GriddedScan
-from oedipus_jax.studies._result import Design, mask_name
-from oedipus_jax.studies._settings import Settings, array_digest, make_settings
-
-CANDIDATES_FILE = "candidates.cfl"
-PHYSICS = ("trajectory", "grid", "voxel", "field_map", "readout_time")
-"""The settings that say what a mask's samples are."""
+from oedipus_jax.studies._result import Design
+from oedipus_jax.studies._settings import (
+    PHYSICS,
+    Settings,
+    array_digest,
+    array_label,
+    is_generated,
+    make_settings,
+)
 
 MaskSource = ArrayLike | str | os.PathLike[str]
 Masks = Design | Mapping[str, MaskSource] | Iterable[MaskSource] | MaskSource
@@ -46,6 +51,7 @@ class Record(BaseModel):
     settings: dict[str, Any]
     inputs: list[dict[str, Any]]
     designs: list[Entry]
+    setting_files: dict[str, str] = {}
     notes: list[str] = []
 
 
@@ -73,7 +79,7 @@ class Origin:
         names = [str(seen.get("name")) for seen in inputs if seen.get("sha256") == scan.sha256]
         if not (scan.sha256 and names):
             return "no"
-        return "yes" if _slice_of(scan.name) in map(_slice_of, names) else "same file"
+        return "yes" if slice_of(scan.name) in map(slice_of, names) else "same file"
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +99,7 @@ def given_masks(masks: Masks) -> list[GivenMask]:
             GivenMask(
                 Path(mask_name(pattern.acceleration)).stem,
                 pattern.mask,
-                Origin(record, entry, settings, np.sqrt(np.maximum(pattern.variance, 0))),
+                Origin(record, entry, settings, pattern.noise),
             )
             for pattern, entry in zip(masks.patterns, record.designs, strict=True)
         ]
@@ -138,29 +144,31 @@ def inherited_settings(
     return make_settings(**values)
 
 
-def noise_name(mask: str) -> str:
-    """`noise_R4.npy` for `mask_R4.npy`."""
-    return "noise" + mask.removeprefix("mask")
-
-
 def _restored(origin: Origin, name: str, shots: np.ndarray | None) -> Any:
     """A setting's value; design.json names an array by its digest only, and a file by its path."""
     value = origin.settings.get(name)
     if not isinstance(value, str) or name not in ("trajectory", "field_map", "exclude"):
         return value
     if name == "trajectory" and origin.folder is not None:
-        if value.startswith(("radial:", "spiral:")):
+        if is_generated(value):
             return value
-        if value.startswith("array (") and shots is not None:
+        if shots is not None and value == array_label(shots):
             return shots
         if (origin.folder / CANDIDATES_FILE).is_file():
             return origin.folder / CANDIDATES_FILE
-    if origin.folder is not None and not any(Path(value + end).is_file() for end in ("", ".cfl")):
-        raise InputError(
-            f"The design in {origin.folder} used the {name} {value[:200]!r}, which is not here. "
-            f"Give it with --{name.replace('_', '-')}."
-        )
-    return value
+    if origin.folder is None:
+        return value
+    path, digest = Path(value).expanduser(), origin.record.setting_files.get(name)
+    if not any(Path(f"{path}{end}").is_file() for end in ("", ".cfl")):
+        fault = "is not here"
+    elif digest and path.is_file() and file_sha256(path) != digest:
+        fault = "has changed since"
+    else:
+        return value
+    raise InputError(
+        f"The design in {origin.folder} used the {name} {value[:200]!r}, which {fault}. "
+        f"Give it with --{name.replace('_', '-')}."
+    )
 
 
 def _given(source: MaskSource, name: str | None = None) -> GivenMask:
@@ -179,7 +187,7 @@ def _with_folder(mask: GivenMask) -> GivenMask:
 def _origin_beside(path: Path) -> Origin | None:
     """The design in the mask's folder, if it lists this mask or the same one in another format."""
     folder = path.parent
-    if not (file := folder / "design.json").is_file():
+    if not (file := folder / RECORD_FILE).is_file():
         return None
     try:
         record = Record.model_validate_json(file.read_bytes())
@@ -214,6 +222,6 @@ def _noise(path: Path) -> np.ndarray | None:
     return np.array(values) if usable and np.isfinite(values).all() else None
 
 
-def _slice_of(name: str) -> str:
+def slice_of(name: str) -> str:
     """The `[4]` that ends the name of one slice among several."""
     return name[name.rfind("[") :] if name.endswith("]") else ""

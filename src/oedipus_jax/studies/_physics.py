@@ -17,7 +17,7 @@ from oedipus_jax.operators import (
     radial_trajectory,
     spiral_trajectory,
 )
-from oedipus_jax.studies._settings import Settings
+from oedipus_jax.studies._settings import Settings, is_generated
 
 
 @pytree
@@ -30,9 +30,9 @@ def trajectory_of(settings: Settings, shape: tuple[int, int]) -> np.ndarray | No
     source = settings.trajectory
     if source is None or isinstance(source, np.ndarray):
         return source
-    kind, _, number = str(source).partition(":")
-    if kind not in ("radial", "spiral"):
+    if not is_generated(source):
         return read_trajectory(Path(source), shape)
+    kind, _, number = str(source).partition(":")
     if not (number.isascii() and number.isdigit() and 1 <= int(number) <= 100_000):
         raise InputError(f"Cannot read the trajectory {source!r}. Write it as {kind}:64.")
     shots, side = int(number), max(shape)
@@ -50,7 +50,9 @@ def encoding_of(scan: Scan, settings: Settings) -> Encoding:
             scan.maps, image_shape=scan.shape, grid=settings.grid, voxel=settings.voxel
         )
     else:
-        base = noncartesian_encoding(trajectory, scan.maps, scan.shape, voxel=settings.voxel)
+        base = noncartesian_encoding(
+            trajectory, scan.maps, image_shape=scan.shape, voxel=settings.voxel
+        )
     if settings.field_map is None or settings.readout_time is None:
         return base
     times = np.linspace(0, settings.readout_time, base.sample_shape[0], endpoint=False)

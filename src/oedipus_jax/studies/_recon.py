@@ -11,8 +11,9 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data import Scan
 from oedipus_jax.recon import Reconstruction, nrmse, reconstruct
 from oedipus_jax.studies._compare import PENALTIES, measure, reconstruct_with, weights_of
-from oedipus_jax.studies._origin import PHYSICS, GivenMask, inherited_settings
+from oedipus_jax.studies._origin import GivenMask, inherited_settings
 from oedipus_jax.studies._physics import mask_of
+from oedipus_jax.studies._settings import PHYSICS
 
 
 @dataclass(frozen=True, eq=False)

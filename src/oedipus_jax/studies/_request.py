@@ -4,23 +4,20 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax._files import file_sha256
 from oedipus_jax.bounds import Candidates
-from oedipus_jax.data import Scan, load_scans
+from oedipus_jax.data import Scan
 from oedipus_jax.recon import reconstruct
 from oedipus_jax.search import refine
 from oedipus_jax.studies._compare import measure
-from oedipus_jax.studies._oracle_problem import as_designed
+from oedipus_jax.studies._inputs import Inputs, open_exemplars
+from oedipus_jax.studies._members import as_designed
 from oedipus_jax.studies._physics import candidates_of, mask_of
 from oedipus_jax.studies._result import Pattern, package_versions
 from oedipus_jax.studies._settings import Settings, array_digest
-
-Scans = Scan | str | Path | Sequence[Scan | str | Path]
 
 
 @dataclass
@@ -44,14 +41,13 @@ class Request:
 
     def fingerprint(self) -> str:
         """A digest of everything that decides the masks."""
-        files = [value for _, value in self.settings if isinstance(value, Path | str)]
         content = [
             self.settings.record() | {"memory_gb": None},
             self.budgets,
             package_versions(),
             [array_digest(s.image, s.maps, s.kspace, s.acquired) for s in self.scans],
             [scan.noise_std for scan in self.scans],
-            [file_sha256(Path(name)) for name in files if Path(name).is_file()],
+            self.settings.file_digests(),
         ]
         return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
@@ -68,37 +64,11 @@ class Request:
         return [as_designed(scan, self.settings) for scan in self.scans]
 
 
-def exemplars_of(scans: Scans) -> list[Scan]:
-    """The scans, read if need be, and checked to be fully sampled and of one size."""
-    listed = scans if isinstance(scans, list | tuple) else [scans]
-    exemplars: list[Scan] = []
-    for given in listed:
-        if not isinstance(given, Scan | str | Path):
-            raise InputError(
-                f"An exemplar is a {type(given).__name__}. Give a path, or Scan(image, maps)."
-            )
-        exemplars += [given] if isinstance(given, Scan) else load_scans(given)
-    if not exemplars:
-        raise InputError("There is no exemplar. Give at least one fully sampled scan.")
-    for scan in exemplars:
-        if scan.shape != exemplars[0].shape:
-            raise InputError(
-                f"{scan.name} is {scan.shape} but {exemplars[0].name} is {exemplars[0].shape}. "
-                "Crop the exemplars to one size with --matrix."
-            )
-        if scan.undersampled:
-            raise InputError(
-                f"{scan.name} is undersampled ({scan.sampled_fraction:.0%} of k-space). "
-                "Give a fully sampled exemplar."
-            )
-    return exemplars
-
-
 def make_request(
-    scans: Scans, accelerations: float | Sequence[float], settings: Settings
+    scans: Inputs, accelerations: float | Sequence[float], settings: Settings
 ) -> Request:
     """Check everything that can be checked before the work starts."""
-    exemplars = exemplars_of(scans)
+    exemplars, settings = open_exemplars(scans, settings)
     candidates = candidates_of(exemplars, settings)
     rates = sorted({float(rate) for rate in np.atleast_1d(accelerations)})
     if not rates:

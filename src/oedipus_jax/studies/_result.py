@@ -2,7 +2,6 @@
 
 import json
 import platform
-from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -11,8 +10,17 @@ from typing import Any
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax._files import atomic_path, check_writable, write_text
-from oedipus_jax.data import Scan
+from oedipus_jax._files import check_writable, write_array, write_text
+from oedipus_jax.data import Scan, export_trajectory
+from oedipus_jax.studies._design_files import (
+    CANDIDATES_FILE,
+    RECORD_FILE,
+    design_paths,
+    mask_name,
+    noise_name,
+    trajectory_name,
+)
+from oedipus_jax.studies._physics import trajectory_of
 from oedipus_jax.studies._settings import Settings, array_digest
 
 FORMAT_VERSION = 1
@@ -46,19 +54,24 @@ class Pattern:
     support_sizes: tuple[int, ...] | None = None
     tempering: float | None = None
 
+    @property
+    def noise(self) -> np.ndarray:
+        """The bound on each pixel's standard deviation, at unit noise."""
+        return np.sqrt(np.maximum(self.variance, 0))
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """Patterns in order of acceleration, and how they were made.
 
     Attributes:
-        inputs: each exemplar's name, file digest ("sha256") and image digest ("image_sha256").
+        inputs: each exemplar's "name", "sha256" of its file, "image_sha256", "shape" and "fov".
         notes: what was assumed, chosen or dropped.
     """
 
     patterns: tuple[Pattern, ...]
     settings: Settings
-    inputs: tuple[dict[str, str], ...]
+    inputs: tuple[dict[str, Any], ...]
     notes: tuple[str, ...]
     seconds: float
 
@@ -80,6 +93,8 @@ class Design:
         return {
             "format_version": FORMAT_VERSION,
             "settings": self.settings.record(),
+            "criterion": self.settings.bound_kind,
+            "setting_files": self.settings.file_digests(),
             "inputs": list(self.inputs),
             "versions": package_versions(),
             "notes": list(self.notes),
@@ -92,14 +107,24 @@ class Design:
         }
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
-        """Write `mask_R4.npy` and the like, and `design.json`. Returns their paths."""
-        paths = design_paths(Path(folder), [pattern.acceleration for pattern in self.patterns])
+        """Write the masks, their noise maps, any trajectories and `design.json`; list them."""
+        folder, shape = Path(folder).expanduser(), self.patterns[0].variance.shape
+        shots = trajectory_of(self.settings, shape)
+        accelerations = [pattern.acceleration for pattern in self.patterns]
+        paths = design_paths(folder, accelerations, shots is not None)
         check_writable(paths, overwrite)
         record = json.dumps(self.record(), indent=2, allow_nan=False)
-        for pattern, path in zip(self.patterns, paths[:-1], strict=True):
-            with atomic_path(path) as temporary:
-                np.save(temporary, pattern.mask)
-        write_text(paths[-1], record + "\n")
+        for pattern in self.patterns:
+            name = mask_name(pattern.acceleration)
+            write_array(folder / name, pattern.mask)
+            write_array(folder / noise_name(name), pattern.noise.astype(np.float32))
+            if shots is not None:
+                for suffix in (".csv", ".cfl"):
+                    chosen, path = shots[..., pattern.mask.any(0)], trajectory_name(name, suffix)
+                    export_trajectory(chosen, folder / path, shape, overwrite=overwrite)
+        if shots is not None:
+            export_trajectory(shots, folder / CANDIDATES_FILE, shape, overwrite=overwrite)
+        write_text(folder / RECORD_FILE, record + "\n")
         return paths
 
 
@@ -111,19 +136,10 @@ class SingularBoundError(InputError):
         self.design = design
 
 
-def mask_name(acceleration: float) -> str:
-    """`mask_R4.npy` for R=4, and `mask_R2.5.npy` for R=2.5."""
-    return f"mask_R{acceleration:.12g}.npy"
-
-
-def design_paths(folder: Path, accelerations: Sequence[float]) -> list[Path]:
-    """The files that `Design.save` writes, with `design.json` last."""
-    return [*(folder / mask_name(r) for r in accelerations), folder / "design.json"]
-
-
-def describe_input(scan: Scan) -> dict[str, str]:
-    """What a design records about an exemplar, to recognise it later."""
-    return {"name": scan.name, "sha256": scan.sha256, "image_sha256": array_digest(scan.image)}
+def describe_input(scan: Scan) -> dict[str, Any]:
+    """What a design records about an exemplar: how to recognise it, and its geometry."""
+    digests = {"sha256": scan.sha256, "image_sha256": array_digest(scan.image)}
+    return {"name": scan.name, **digests, "shape": scan.shape, "fov": scan.fov}
 
 
 def package_versions() -> dict[str, str]:

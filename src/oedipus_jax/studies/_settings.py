@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from oedipus_jax._errors import InputError
+from oedipus_jax._files import file_sha256
 
 
 def _array_or_path(value: Any) -> Any:
@@ -20,8 +21,15 @@ Size = tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(ge=1)]]
 Fraction = Annotated[float, Field(gt=0, le=1)]
 
 
-class Settings(BaseModel):
-    """How to design. Arrays can be given as they are, or as the path of a file."""
+PHYSICS = ("trajectory", "grid", "voxel", "field_map", "readout_time")
+"""The settings that say what a mask's samples are."""
+CONSTRAINTS = ("calib", "exclude", "elliptical")
+"""The settings that a design shares with its baselines."""
+FILE_SETTINGS = ("exclude", "start", "roi", "field_map", "trajectory")
+
+
+class SettingsFields(BaseModel):
+    """The fields of `Settings`, which a config validates with errors of its own."""
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", arbitrary_types_allowed=True, allow_inf_nan=False
@@ -150,10 +158,16 @@ class Settings(BaseModel):
 
         def plain(value: Any) -> Any:
             if isinstance(value, np.ndarray):
-                return f"array {value.shape} sha256:{array_digest(value)}"
+                return array_label(value)
             return str(value) if isinstance(value, Path) else value
 
         return {name: plain(value) for name, value in self}
+
+    def file_digests(self) -> dict[str, str]:
+        """The SHA-256 digest of each file that a setting names."""
+        named = {name: getattr(self, name) for name in FILE_SETTINGS}
+        paths = {n: Path(x).expanduser() for n, x in named.items() if isinstance(x, str | Path)}
+        return {name: file_sha256(path) for name, path in paths.items() if path.is_file()}
 
     def _supports(self) -> list[str]:
         names = ("sparsity", "support_size", "support_error")
@@ -215,21 +229,41 @@ class Settings(BaseModel):
         ]
 
 
+class Settings(SettingsFields):
+    """How to design. Arrays can be given as they are, or as the path of a file."""
+
+    def __init__(self, **fields: Any) -> None:
+        try:
+            super().__init__(**fields)
+        except ValidationError as error:
+            raise InputError(_explain(error)) from None
+
+
 def make_settings(settings: Settings | None = None, **changes: Any) -> Settings:
-    """`settings` (or the defaults) with `changes`, or an `InputError` that names the fault."""
-    try:
-        return Settings(**{**dict(settings or {}), **changes})
-    except ValidationError as error:
-        fault = error.errors()[0]
-        name = str(fault["loc"][0]) if fault["loc"] else ""
-        if fault["type"] == "extra_forbidden":
-            nearest = difflib.get_close_matches(name, Settings.model_fields, 1, cutoff=0)[0]
-            raise InputError(f"Unknown setting {name!r}. Did you mean {nearest!r}?") from None
-        reason = fault["msg"].removeprefix("Value error, ")
-        if name:
-            help_text = Settings.model_fields[name].description
-            reason = f"{name} is {fault['input']!r}: {reason}. {help_text}"
-        raise InputError(reason) from None
+    """`settings`, or the defaults, with `changes`."""
+    return Settings(**{**dict(settings or {}), **changes})
+
+
+def is_generated(trajectory: object) -> bool:
+    """Whether a trajectory is given as radial:N or spiral:N, not as a file."""
+    return isinstance(trajectory, str) and trajectory.partition(":")[0] in ("radial", "spiral")
+
+
+def _explain(error: ValidationError) -> str:
+    fault = error.errors()[0]
+    name = str(fault["loc"][0]) if fault["loc"] else ""
+    if fault["type"] == "extra_forbidden":
+        nearest = difflib.get_close_matches(name, Settings.model_fields, 1, cutoff=0)[0]
+        return f"Unknown setting {name!r}. Did you mean {nearest!r}?"
+    reason = fault["msg"].removeprefix("Value error, ")
+    if not name:
+        return reason
+    return f"{name} is {fault['input']!r}: {reason}. {Settings.model_fields[name].description}"
+
+
+def array_label(array: np.ndarray) -> str:
+    """How a record names an array."""
+    return f"array {array.shape} sha256:{array_digest(array)}"
 
 
 def array_digest(*arrays: np.ndarray | None) -> str:

@@ -125,7 +125,7 @@ def test_bad_overrides_and_sweeps(load, tiny_text, overrides, message):
 )
 def test_faults_that_need_the_scans_come_before_any_work(tiny, tmp_path, override, message):
     with pytest.raises(InputError, match=message):
-        run_study(load_study(tiny, [override]), tmp_path / "out")
+        run_study(tiny, tmp_path / "out", [override])
     assert not (tmp_path / "out").exists()
 
 

@@ -63,7 +63,7 @@ def test_rows_agree_with_a_direct_reconstruction_of_the_saved_masks(first_run):
 
 
 def test_baselines_get_the_bound_that_designs_report(tiny, folder):
-    result = run_study(load_study(tiny, ["metrics=trace"]), folder)
+    result = run_study(tiny, folder, ["metrics=trace"])
     rows = select(result, metric="trace")
     assert len(rows) == 4 and result.computed == 2
     for row in rows:
@@ -88,7 +88,7 @@ def test_a_rerun_does_nothing_but_replace_damaged_jobs(tiny, first_run, folder, 
 def test_a_wider_study_does_only_what_is_new_and_keeps_the_old_results(tiny, folder, performed):
     before = (folder / "results.csv").read_bytes()
     sweep = "sweep.reconstructions.wavelet.lam_factor=[1, 4]"
-    result = run_study(load_study(tiny, [sweep, "metrics=[nrmse, ssim]"]), folder)
+    result = run_study(tiny, folder, [sweep, "metrics=[nrmse, ssim]"])
     assert len(performed) == 8 and all("lam_factor=4" in label for label in performed)
     assert len(select(result, metric="ssim")) == 16
     assert (result.earlier / "results.csv").read_bytes() == before
@@ -96,7 +96,7 @@ def test_a_wider_study_does_only_what_is_new_and_keeps_the_old_results(tiny, fol
 
 
 def test_another_r_keeps_the_reconstructions_of_unchanged_masks(tiny, folder, performed):
-    run_study(load_study(tiny, ["accelerations=[2, 3, 4]"]), folder)
+    run_study(tiny, folder, ["accelerations=[2, 3, 4]"])
     assert len(performed) == 6 and all("4" in label for label in performed)
 
 
@@ -107,7 +107,7 @@ def test_a_design_setting_repeats_no_baseline(tiny):
 
 
 def test_an_interrupt_loses_only_the_running_job(tiny, tmp_path, monkeypatch):
-    study, perform = load_study(tiny, ["designs={}"]), _schedule.perform
+    perform = _schedule.perform
 
     def interrupted(job, *options):
         if job.label.startswith("reconstruct moved from uniform R=3"):
@@ -116,58 +116,56 @@ def test_an_interrupt_loses_only_the_running_job(tiny, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(_schedule, "perform", interrupted)
-        run_study(study, tmp_path)
-    result = run_study(study, tmp_path)
+        run_study(tiny, tmp_path, ["designs={}"])
+    result = run_study(tiny, tmp_path, ["designs={}"])
     assert (result.computed, result.reused) == (1, 5)
 
 
 def test_a_failed_job_stops_nothing_else_and_is_tried_again(tiny, folder, performed):
-    study = load_study(tiny, ["designs.big={memory_gb: 1e-6}"])
-    result = run_study(study, folder)
+    overrides = ["designs.big={memory_gb: 1e-6}"]
+    result = run_study(tiny, folder, overrides)
     (problem,) = result.problems
     assert "design big" in problem and "memory" in problem
     assert {(r["status"], r["value"]) for r in select(result, pattern="big")} == {("failed", None)}
     assert {row["status"] for row in select(result, pattern="mine")} == {"ok"}
     assert "memory" in (folder / "report.html").read_text(encoding="utf-8")
-    run_study(study, folder)
+    run_study(tiny, folder, overrides)
     assert performed == ["design big R=2,3"] * 2
 
 
 def test_a_singular_design_keeps_its_other_masks(tiny, folder):
     # Eight samples of four coils cannot determine 38 coefficients.
     overrides = ["designs.mine.accelerations=[2, 32]"]
-    result = run_study(load_study(tiny, overrides), folder)
+    result = run_study(tiny, folder, overrides)
     assert "may_be_singular" in result.problems[0]
     assert {row["status"] for row in select(result, acceleration=2)} == {"ok"}
     assert {row["status"] for row in select(result, acceleration=32)} == {"singular"}
-    declared = run_study(
-        load_study(tiny, [*overrides, "designs.mine.may_be_singular=true"]), folder
-    )
+    declared = run_study(tiny, folder, [*overrides, "designs.mine.may_be_singular=true"])
     assert (declared.problems, declared.computed, declared.rows) == ((), 0, result.rows)
 
 
 def test_tuning_sees_only_training_scans(tiny, folder, performed):
     tuned = "reconstructions.wavelet={lam_factor: tuned, tune_on: {pattern: uniform}}"
-    study = load_study(tiny, [tuned])
-    result = run_study(study, folder)
+    result = run_study(tiny, folder, [tuned])
     assert sum(label.startswith("tune") for label in performed) == 2
     assert len({row["lam_factor"] for row in select(result, acceleration=2, metric="nrmse")}) == 1
-    for job in make_graph(study).jobs.values():
+    for job in make_graph(load_study(tiny, [tuned])).jobs.values():
         if not job.label.startswith("reconstruct"):
             assert [scan.name for scan in job.arguments["scans"].items] == ["head"]
 
 
 def test_files_are_hashed_by_content_and_labelled(tiny, tmp_path):
     demo, path = demo_scan((16, 16)), tmp_path / "scan.npz"
-    save_scan(path, Scan(demo.image, demo.maps, demo.kspace))
+    save_scan(Scan(demo.image, demo.maps, demo.kspace), path)
     scans = {
         "head": {"file": str(path)},
         "moved": {"file": str(path), "simulate": {"maps_from": "donor", "noise": 0.01}},
         "donor": {"demo": 3},
     }
     changes = [f"scans={json.dumps(scans)}", "designs={}", "accelerations=2"]
-    study, out = load_study(tiny, [*changes, "channels=[all, single]"]), tmp_path / "out"
-    result = run_study(study, out)
+    changes.append("channels=[all, single]")
+    study, out = load_study(tiny, changes), tmp_path / "out"
+    result = run_study(tiny, out, changes)
     assert [(row["scan"], row["channels"], row["data"]) for row in result.rows] == [
         ("head", "all", "measured"),
         ("moved", "all", "semi-synthetic"),
@@ -181,14 +179,23 @@ def test_files_are_hashed_by_content_and_labelled(tiny, tmp_path):
     )
     record = json.loads((out / "study.json").read_text())
     assert record["inputs"][0]["sha256"] == file_sha256(path) and "jax" in record["versions"]
-    save_scan(path, demo_scan((16, 16), seed=2), overwrite=True)
+    save_scan(demo_scan((16, 16), seed=2), path, overwrite=True)
     assert not any(kept for _, kept in list_jobs(study, out))
+
+
+def test_a_training_slice_loaded_another_way_is_not_held_out(tiny, tmp_path):
+    np.save(path := tmp_path / "raw.npy", demo_scan((16, 16)).kspace)
+    scans = {"head": {"file": str(path)}, "moved": {"file": str(path), "load": {"coils": 2}}}
+    graph = make_graph(load_study(tiny, [f"scans={json.dumps(scans)}"]))
+    head, moved = (item.scan.image for item in graph.library.slices)
+    assert not np.array_equal(head, moved)
+    assert not any(measurement.held_out for measurement in graph.measurements)
 
 
 def test_names_stay_text(tiny, folder):
     name = "=1+1/../<b>$\\x$"
     designs = json.dumps({name: {"method": "sbs"}})
-    result = run_study(load_study(tiny, [f"designs={designs}", "name=<i>x</i>"]), folder)
+    result = run_study(tiny, folder, [f"designs={designs}", "name=<i>x</i>"])
     assert result.computed == 0 and read_csv(folder)[0]["pattern"] == f"'{name}"
     assert (folder / result.rows[0]["mask"]).resolve().parent.parent == (folder / "masks").resolve()
     page = (folder / "report.html").read_text(encoding="utf-8")

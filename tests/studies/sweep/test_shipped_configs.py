@@ -79,8 +79,8 @@ def run(data, tmp_path_factory):
                 path = ROOT / "configs" / f"{name}.yaml"
                 if name.startswith("ablation"):
                     assert list_jobs(load_study(path, ["matrix=[16, 16]"]), None)
-                study = load_study(path, ["matrix=[16, 16]", *SHRINK.get(name, [SBS])])
-            assert run_study(study, folder).problems == ()
+                overrides = ["matrix=[16, 16]", *SHRINK.get(name, [SBS])]
+                assert run_study(path, folder, overrides).problems == ()
             shutil.copy(folder / "results.csv", table)
         with table.open(encoding="utf-8", newline="") as stream:
             return table, list(csv.DictReader(stream))

@@ -21,10 +21,15 @@ from pydantic import (
 )
 
 from oedipus_jax.data import LoadOptions
-from oedipus_jax.studies._settings import Settings, Size
+from oedipus_jax.studies._settings import (
+    FILE_SETTINGS,
+    Settings,
+    SettingsFields,
+    Size,
+    is_generated,
+)
 
 FORMAT_VERSION = 1
-FILE_SETTINGS = ("exclude", "start", "roi", "field_map", "trajectory")
 _Item = TypeVar("_Item")
 
 
@@ -41,11 +46,6 @@ def nearest(name: object, known: Iterable[str]) -> str:
     names = {other.lower(): other for other in known}
     close = difflib.get_close_matches(str(name).lower(), names, 1, cutoff=0)
     return f"Did you mean {names[close[0]]!r}?" if close else "None is defined."
-
-
-def is_generated(trajectory: object) -> bool:
-    """Whether a trajectory is given as radial:N or spiral:N, not as a file."""
-    return isinstance(trajectory, str) and trajectory.partition(":")[0] in ("radial", "spiral")
 
 
 def _resolve(path: str, info: ValidationInfo) -> str:
@@ -151,7 +151,7 @@ class ScanSpec(_Section):
         return load.model_dump(exclude_unset=True)
 
 
-class SettingsSpec(_Section, Settings):
+class SettingsSpec(_Section, SettingsFields):
     """`Settings`, with paths counted from the config's folder."""
 
     @field_validator(*FILE_SETTINGS, mode="before")

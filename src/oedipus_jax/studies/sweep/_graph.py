@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from oedipus_jax.studies._compare import baseline_names
+from oedipus_jax.studies._baselines import baseline_names
 from oedipus_jax.studies._settings import make_settings
 from oedipus_jax.studies.sweep import _work
 from oedipus_jax.studies.sweep._config import ReconstructionSpec, View, nearest
@@ -137,7 +137,7 @@ def _reconstructions(
     point, library = sampling.point, graph.library
     config, physics = point.config, only_physics(sampling.problem.settings)
     tuned_on = library.named(point, config.train)
-    seen = {item.anatomy for item in (*tuned_on, *sampling.problem.training)}
+    seen = {mark for item in (*tuned_on, *sampling.problem.training) for mark in item.anatomy}
     for name, spec in config.reconstructions.items():
         model = others[
             spec.tune_on.pattern or sampling.name,
@@ -155,7 +155,7 @@ def _reconstructions(
                 penalty=spec.penalty,
                 lam_factor=lam_factor,
             )
-            held_out = subject.anatomy not in seen
+            held_out = subject.anatomy.isdisjoint(seen)
             graph.measurements += [
                 Measurement(sampling, metric, Output(job, metric), view, subject, name, held_out)
                 for metric in config.metrics

@@ -1,7 +1,7 @@
 """What one design, or the baselines, will work on: checked before any job starts."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,14 +19,20 @@ from oedipus_jax.studies._physics import (
     mask_of,
     trajectory_of,
 )
-from oedipus_jax.studies._result import SingularBoundError
-from oedipus_jax.studies._settings import Settings, array_digest, make_settings
-from oedipus_jax.studies.sweep._config import FILE_SETTINGS, is_generated
+from oedipus_jax.studies._settings import (
+    CONSTRAINTS,
+    FILE_SETTINGS,
+    PHYSICS,
+    Settings,
+    array_digest,
+    is_generated,
+    make_settings,
+)
 from oedipus_jax.studies.sweep._scans import Library, Slice
 from oedipus_jax.studies.sweep._study import Point
 
-_PHYSICS = ("mode", "grid", "voxel", "field_map", "readout_time", "trajectory", "seed")
-_CANDIDATES = ("calib", "exclude", "elliptical", "period")
+_PHYSICS = ("mode", *PHYSICS, "seed")
+_CANDIDATES = (*CONSTRAINTS, "period")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +74,7 @@ def make_problem(library: Library, point: Point, design: str | None) -> Problem:
         counts = {r: candidates.budget(r) for r in sorted(listed or config.accelerations)}
     if own or "trace" in config.metrics:
         # The estimate builds the transform and the support, and so finds their faults.
-        with _located(point, place), suppress(SingularBoundError):
+        with _located(point, place):
             estimate_cost(scans, list(counts), settings)
     files = {
         str(getattr(given, name)): array_digest(array)

@@ -2,16 +2,16 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
-from oedipus_jax._files import atomic_path, write_text
+from oedipus_jax._files import write_array, write_text
+from oedipus_jax._text import csv_text
 from oedipus_jax.studies.sweep._cluster import connect
 from oedipus_jax.studies.sweep._folder import check_folder, claim_folder, make_record, write_record
 from oedipus_jax.studies.sweep._graph import Graph, make_graph
@@ -25,7 +25,6 @@ from oedipus_jax.studies.sweep._table import (
     mask_path,
     problems,
     samplings_of,
-    to_csv,
 )
 
 
@@ -59,8 +58,9 @@ def list_jobs(study: Study, out: Path | None) -> list[tuple[str, bool]]:
 
 
 def run_study(
-    study: Study | str | os.PathLike[str],
+    config: str | os.PathLike[str],
     out: str | os.PathLike[str],
+    overrides: Sequence[str] = (),
     *,
     scheduler: str | None = None,
     progress: bool = False,
@@ -70,12 +70,13 @@ def run_study(
     A job that fails does not raise: it is recorded in the rows and in `StudyResult.problems`.
 
     Args:
-        study: from `load_study`, or the path of a config file.
+        config: a YAML file.
         out: the folder for results.csv, study.json, report.html, masks, plots and kept jobs.
+        overrides: changes such as "accelerations=[2, 4]" or "designs.mine.sparsity=0.1".
         scheduler: the address of a Dask scheduler. By default jobs run in this process.
         progress: show progress on standard error.
     """
-    study, folder = study if isinstance(study, Study) else load_study(study), Path(out)
+    study, folder = load_study(config, overrides), Path(out).expanduser()
     check_folder(folder)
     outcomes: dict[str, Outcome] = {}
     computed = reused = 0
@@ -94,7 +95,7 @@ def run_study(
                 bar.update()
     rows, faults = make_rows(graph, outcomes), problems(graph, outcomes)
     _write_masks(folder, graph, outcomes)
-    write_text(folder / "results.csv", to_csv(rows))
+    write_text(folder / "results.csv", csv_text(rows))
     record["design_notes"] = {
         job.label: notes
         for key, job in graph.jobs.items()
@@ -120,5 +121,4 @@ def _executor(scheduler: str | None, folder: Path, progress: bool) -> Iterator[E
 def _write_masks(folder: Path, graph: Graph, outcomes: dict[str, Outcome]) -> None:
     for sampling in samplings_of(graph.measurements):
         if (mask := found_mask(sampling, outcomes)) is not None:
-            with atomic_path(folder / mask_path(sampling, outcomes)) as temporary:
-                np.save(temporary, mask)
+            write_array(folder / mask_path(sampling, outcomes), mask)

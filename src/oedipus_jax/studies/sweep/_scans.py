@@ -9,6 +9,8 @@ import numpy as np
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import LoadOptions, Scan, demo_scan, simulate_scan
 from oedipus_jax.studies._inputs import open_scans
+from oedipus_jax.studies._members import one_channel
+from oedipus_jax.studies._origin import slice_of
 from oedipus_jax.studies._settings import array_digest
 from oedipus_jax.studies.sweep._config import Simulation, View
 from oedipus_jax.studies.sweep._jobs import Scans, digest
@@ -25,23 +27,18 @@ class Slice:
     Attributes:
         data: measured (as a file holds it), semi-synthetic (a file's image with made-up k-space)
             or simulated (the demo).
-        anatomy: the same for slices that show the same image, under whatever coils.
+        anatomy: marks of the image and of its place in a file. Slices that share one show the
+            same anatomy, however they were loaded or simulated.
     """
 
     scan: Scan
     data: DataKind
-    anatomy: str
+    anatomy: frozenset[str]
     file: str | None
 
     @cached_property
     def _single(self) -> Scan:
-        """The combined image as one uniform coil would see it, with the noise it carries."""
-        scan = self.scan
-        if scan.maps is None:
-            return scan
-        gain = np.linalg.norm(scan.maps, axis=0)
-        noise = None if scan.noise_std is None else scan.noise_std / np.median(gain[gain > 0])
-        return Scan(scan.image, None, None, scan.acquired, noise, scan.fov, scan.name, scan.sha256)
+        return one_channel(self.scan)
 
     def seen(self, view: View) -> Scan:
         """The slice with all its channels, or with one."""
@@ -115,9 +112,9 @@ class Library:
             # `save_scan` keeps the notes, so a file may say that it was simulated.
             if any(note.startswith("Simulated") for note in source.notes):
                 data = "simulated"
-            slices.append(
-                Slice(replace(scan, name=label), data, array_digest(source.image), spec.file)
-            )
+            place = source.sha256 + slice_of(source.name) if spec.file else f"demo {spec.demo}"
+            anatomy = frozenset([place, array_digest(source.image)])
+            slices.append(Slice(replace(scan, name=label), data, anatomy, spec.file))
         return slices
 
 

@@ -55,7 +55,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Study:
-    """A validated config file, ready for `run_study`.
+    """A validated config file.
 
     Attributes:
         path: the file.

@@ -1,7 +1,5 @@
 """The tidy table: one row for each measurement, with a reason wherever a value is missing."""
 
-import csv
-import io
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -9,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from oedipus_jax._text import formula_safe
-from oedipus_jax.studies._compare import _own_samples
+from oedipus_jax.studies._compare import own_samples
+from oedipus_jax.studies._design_files import mask_name
 from oedipus_jax.studies._physics import trajectory_of
-from oedipus_jax.studies._result import mask_name
 from oedipus_jax.studies.sweep._graph import Graph, Measurement, Sampling
 from oedipus_jax.studies.sweep._jobs import Outcome, digest
 
@@ -42,16 +39,6 @@ def make_rows(graph: Graph, outcomes: Outcomes) -> list[Row]:
     """The rows of results.csv. A design has a lower bound only if its search certified one."""
     rows = [_row(measurement, outcomes) for measurement in graph.measurements]
     return [row for row in rows if row["metric"] != "lower_bound" or row["value"] is not None]
-
-
-def to_csv(rows: list[Row]) -> str:
-    """The rows under a header, with no text that a spreadsheet would run."""
-    text = io.StringIO()
-    csv.writer(text).writerows(
-        [formula_safe(cell) if isinstance(cell, str) else cell for cell in line]
-        for line in [list(rows[0]), *(list(row.values()) for row in rows)]
-    )
-    return text.getvalue()
 
 
 def problems(graph: Graph, outcomes: Outcomes) -> list[str]:
@@ -114,7 +101,7 @@ def _data_kind(measurement: Measurement) -> str:
         kinds.append("semi-synthetic")
     elif subject:
         trajectory = trajectory_of(problem.settings, subject.scan.shape)
-        if _own_samples(subject.scan, problem.settings, trajectory) is None:
+        if own_samples(subject.scan, problem.settings, trajectory) is None:
             kinds.append("semi-synthetic")
     return max(kinds, key=_REALISM.index)
 

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from oedipus_jax import recon
 from oedipus_jax._errors import InputError
-from oedipus_jax.studies._compare import make_baseline, measure, reconstruct_with, tune_lam
+from oedipus_jax.studies._baselines import make_baseline
+from oedipus_jax.studies._compare import measure, metrics_of, reconstruct_with, tune_lam
 from oedipus_jax.studies._design import criterion_value, design
 from oedipus_jax.studies._physics import candidates_of
 from oedipus_jax.studies._result import SingularBoundError
@@ -67,10 +67,7 @@ def baseline_job(name: str, scans: Scans, count: int, settings: Settings, penalt
 
 def trace_job(scans: Scans, mask: np.ndarray, settings: Settings) -> Outcome:
     """The design criterion of a mask that was not designed."""
-    try:
-        value = float(criterion_value(list(scans.items), mask, settings))
-    except SingularBoundError:
-        value = math.inf
+    value = criterion_value(list(scans.items), mask, settings)
     if math.isfinite(value):
         return Outcome({"trace": value})
     return Outcome(status="singular", note="The bound of this pattern is singular.")
@@ -91,6 +88,4 @@ def reconstruction_job(
     image = reconstruct_with(measured, mask, penalty, lam_factor)
     if not np.isfinite(image).all():
         raise InputError("The reconstruction is not finite. Choose another lam_factor.")
-    metrics: dict[str, Any] = {"nrmse": recon.nrmse, "psnr": recon.psnr, "ssim": recon.ssim}
-    values = {name: float(metric(image, measured.reference)) for name, metric in metrics.items()}
-    return Outcome(values | {"lam_factor": lam_factor})
+    return Outcome(metrics_of(measured, image) | {"lam_factor": lam_factor})

@@ -1,6 +1,5 @@
 """YAML as people save it, read into plain values with the line of every key."""
 
-import codecs
 import re
 from pathlib import Path
 from typing import Any
@@ -8,16 +7,11 @@ from typing import Any
 import yaml
 
 from oedipus_jax._errors import InputError
+from oedipus_jax._text import text_encoding
 
 Place = tuple[str | int, ...]
 _TAG = "tag:yaml.org,2002:"
 _MAX_BYTES, _MAX_VALUES, _MAX_DEPTH = 2**20, 50_000, 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # YAML 1.2's scalars. PyYAML's own (1.1) take 1e-3 as text, 010 as 8 and the slices 1:3 as 63.
 _SCALARS = {
     "null": (r"~|null|Null|NULL|", lambda text: None),
@@ -49,7 +43,7 @@ def read_yaml(path: Path) -> tuple[Any, dict[Place, int]]:
     if len(data) > _MAX_BYTES:
         raise InputError(f"{path} is over 1 MB, too large for a config. Give a YAML file.")
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(text_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: this is not Unicode. Save it as UTF-8.") from None
@@ -75,14 +69,6 @@ def parse_yaml(text: str, source: str) -> tuple[Any, dict[Place, int]]:
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         reason = str(error).partition("\n")[0]
         raise InputError(f"{source} cannot be read as YAML: {reason}.") from None
-
-
-def _encoding(data: bytes) -> str:
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return name
-    # Without a mark, the zero byte of an ASCII first character gives UTF-16 away.
-    return {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(b"\0"), "utf-8-sig")
 
 
 def _fault(node: yaml.Node, problem: str) -> yaml.MarkedYAMLError:

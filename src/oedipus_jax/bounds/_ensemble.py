@@ -1,0 +1,63 @@
+"""Putting members together into a `Bound`."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds._bound import Bound
+from oedipus_jax.bounds._candidates import Candidates
+from oedipus_jax.bounds._criteria import AOptimal, Criterion, DOptimal, Rule
+from oedipus_jax.bounds._model import Model, stack_models
+
+
+def member_pairs(exemplars: Any, encodings: Any, paired: bool) -> list[tuple[Any, Any]]:
+    """Pair each exemplar with its own encoding, or with every one."""
+    exemplars, encodings = (
+        list(given) if isinstance(given, list | tuple) and not _is_numbers(given) else [given]
+        for given in (exemplars, encodings)
+    )
+    if not exemplars or not encodings:
+        raise InputError("An ensemble needs at least one exemplar and one encoding.")
+    if not paired:
+        return list(itertools.product(exemplars, encodings))
+    if len(exemplars) != len(encodings):
+        raise InputError(
+            f"Cannot pair {len(exemplars)} exemplars with {len(encodings)} encodings. "
+            "Give as many of each, or paired=False."
+        )
+    return list(zip(exemplars, encodings, strict=True))
+
+
+def assemble(
+    models: Sequence[Model],
+    candidates: Candidates,
+    criterion: Criterion | None,
+    rule: Rule,
+    roi: ArrayLike | None,
+) -> Bound:
+    """Check that the parts fit together, and stack the members."""
+    if rule not in ("mean", "worst"):
+        raise InputError(f"Unknown ensemble rule {rule!r}. Choose 'mean' or 'worst'.")
+    if roi is not None and isinstance(criterion, DOptimal):
+        raise InputError("A region of interest weights the A-criterion only. Drop one of the two.")
+    for model in models:
+        if tuple(model.encoding.sample_shape) != candidates.shape:
+            raise InputError(
+                f"The candidates lie on a {candidates.shape} grid but an encoding gives "
+                f"{model.encoding.sample_shape}. Build them from encoding.sample_shape."
+            )
+        if roi is not None and jnp.shape(roi) != tuple(model.encoding.image_shape):
+            raise InputError(
+                f"The region of interest has shape {jnp.shape(roi)}. "
+                f"Give one of the image's shape, {model.encoding.image_shape}."
+            )
+    return Bound(stack_models(models), candidates, criterion or AOptimal(), rule)
+
+
+def _is_numbers(values: Sequence[Any]) -> bool:
+    return len(values) > 0 and np.isscalar(values[0])
