@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from _shared import problem, report
 
-from oedipus_jax import Scan, criterion_value, evaluate
+from oedipus_jax import Scan, criterion_value, estimate_cost, evaluate
 from oedipus_jax.bounds import make_candidates
 from oedipus_jax.data import demo_scan, save_scan
 from oedipus_jax.operators import golden_angles
@@ -46,7 +46,7 @@ CASES = {
     "bayes-points": ("points-paper", "-R 4 -R 6 -R 8"),
     "bayes-lines": ("lines-paper", "-R 4 --mode lines"),
     "bayes-256": ("points-256", "-R 8"),
-    "oracle-256": ("points-256", "-R 8 --criterion oracle --sparsity 0.05"),
+    "oracle-256": ("points-256", f"-R 8 {ORACLE}"),
     "radial": ("radial", f"-R 4 --trajectory radial:256 {ORACLE}"),
 }
 
@@ -101,9 +101,13 @@ def run_case(case: str, folder: Path) -> list[dict[str, Any]]:
     if process.returncode:
         sys.exit(f"{case} failed; see {folder / 'log.txt'}")
     mode, rows = "lines" if "--mode lines" in flags else "points", []
-    for entry in json.loads((folder / "design.json").read_text())["designs"]:
+    record = json.loads((folder / "design.json").read_text())
+    rates = [entry["acceleration"] for entry in record["designs"]]
+    estimate = estimate_cost(inputs, rates, **record["settings"])
+    for entry in record["designs"]:
         row = {"case": case, "R": entry["acceleration"], "seconds": round(seconds)}
         row |= {"CPU seconds": round(usage.ru_utime + usage.ru_stime), "GB": usage.ru_maxrss / 1e6}
+        row |= {"estimated s": round(estimate.seconds), "estimated GB": estimate.bytes / 1e9}
         row |= {"GFLOP/s": round(rate / 1e9), "trace": entry["trace"]}
         if ORACLE in flags and copies == 1 and name != "radial":
             pixels, size = scan.image.size, round(0.15 * scan.image.size)

@@ -1,13 +1,14 @@
 """A bound with its rows B_l stored, for wide groups that have no structure to exploit."""
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from oedipus_jax.bounds._bound import Bound
 from oedipus_jax.bounds._candidates import Candidates
 from oedipus_jax.bounds._criteria import Rule
-from oedipus_jax.bounds._linalg import cholesky_factor, gram_matrix, map_indices
+from oedipus_jax.bounds._linalg import cholesky_factor, gram_matrix, map_rows
 from oedipus_jax.bounds._model import Model
 from oedipus_jax.operators import pytree
 from oedipus_jax.operators._linear import adjoint_of, matmul, squared_modulus
@@ -63,9 +64,10 @@ def store_rows(bound: Bound) -> StoredRows:
     """Measure every atom once."""
 
     def member_rows(model: Model) -> Array:
-        return map_indices(
+        # Not `map_indices`, which would hold the rows twice while it joins its lanes.
+        return map_rows(
             lambda index: bound.candidates.group(model.measure(model.unit(index))).T,
-            model.size,
+            jnp.arange(model.size),
             model.sample_count,
         )
 
