@@ -14,6 +14,6 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"This needs the package '{module}', which could not be imported ({error}). "
-            f"Install it from a clone of oedipus-jax with: pip install '.[{extra}]'"
+            f"This needs the package '{module.partition('.')[0]}', which could not be imported "
+            f"({error}). Install it with: pip install 'oedipus-jax[{extra}]'"
         ) from error

@@ -51,7 +51,10 @@ def check_writable(paths: Iterable[Path], overwrite: bool) -> None:
         if path.is_dir():
             raise InputError(f"{path} is a folder, but a file is to go there. Change --out.")
         if path.exists() and not overwrite:
-            raise InputError(f"{path} already exists. Choose another --out, or pass --overwrite.")
+            raise InputError(
+                f"{path} already exists. Write elsewhere, or pass --overwrite "
+                "(in Python, overwrite=True)."
+            )
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK):
             raise InputError(f"{folder} is not a writable folder. Choose another --out.")

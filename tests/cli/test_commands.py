@@ -114,7 +114,8 @@ def test_a_sequence_takes_the_field_of_view_of_the_scan(oedipus):
     save_scan(replace(demo_scan((24, 20), 2), fov=(0.24, 0.2)), "scan.npz")
     oedipus("design", "scan.npz", "-R", 4, *QUICK, "--no-report", "--out", "d")
     shutil.copy("d/mask_R4.npy", "alone.npy")
-    oedipus("export", "d/mask_R4.npy", "--out", "a.seq")
+    assert "240x240x200 mm" in oedipus("export", "d/mask_R4.npy", "--out", "a.seq")
+    assert "seconds" in oedipus("export", "alone.npy", "--tr", 20, "--out", "b.seq", status=2)
     oedipus("export", "alone.npy", "--fov", "0.24x0.2", "--out", "b.seq")
     assert Path("a.seq").read_text() == Path("b.seq").read_text()
 

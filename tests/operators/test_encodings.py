@@ -198,3 +198,11 @@ def test_bad_input(build, message):
     pytest.importorskip("nufftax")
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_maps_keep_their_precision_after_use_in_single_precision():
+    maps = np.array(MAPS)
+    with jax.enable_x64(False):
+        held = jax.make_jaxpr(lambda: jax.numpy.asarray(maps))()
+    np.testing.assert_array_equal(ops.cartesian_encoding(maps).maps, MAPS)
+    assert held.out_avals[0].dtype == np.complex64

@@ -84,7 +84,8 @@ def info(
 def design(
     inputs: Inputs,
     accelerations: Annotated[
-        list[float], typer.Option(*_R, metavar="R", help="An acceleration. Repeat it for more.")
+        list[float],
+        typer.Option(*_R, metavar="R", help="An acceleration. For more, repeat it: -R 4 -R 6."),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
     report: Annotated[bool, typer.Option(help="Draw report.html and comparison.png.")] = True,
@@ -150,7 +151,10 @@ def _show(found: "Design", paths: Sequence[Path]) -> None:
         )
         for entry in Record(**found.record()).designs
     ]
-    say(*text_table([("mask", "R", "count", "bound", ""), *rows]), *found.notes)
+    say(*text_table([("mask", "R", "count", "bound", ""), *rows]))
+    measure = "total variance" if found.settings.optimality == "a" else "log-determinant"
+    say(f"The bound is the {found.settings.bound_kind} {measure} at unit noise: lower is better.")
+    say(*found.notes)
     say_written(paths)
 
 

@@ -7,7 +7,7 @@ import typer
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.cli._flags import Overwrite, parse_size
-from oedipus_jax.cli._print import say_written, warn
+from oedipus_jax.cli._print import say, say_written, warn
 
 
 def _pulseq(metavar: str, text: str) -> Any:
@@ -45,6 +45,7 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a mask for BART, MATLAB, fastMRI, a spreadsheet or a Pulseq scanner."""
+    from oedipus_jax.data._pulseq import describe_sequence
     from oedipus_jax.studies._export import export_designed
 
     options = {
@@ -61,6 +62,7 @@ def export(
     shape = None if matrix is None else parse_size(matrix)
     say_written(export_designed(mask, out, shape, overwrite, given))
     if out.suffix.lower() == ".seq":
+        say(describe_sequence(out.expanduser()))
         warn("Check the sequence's limits, SAR and nerve stimulation on your own scanner.")
 
 

@@ -18,8 +18,8 @@ def warn(*lines: str) -> None:
 
 def say_written(paths: Iterable[Path]) -> None:
     files = list(paths)
-    if len(files) == 1:
-        say(f"Wrote {files[0]}")
+    if len(files) == 1 or files[0].parent == Path():
+        say(f"Wrote {', '.join(map(str, files))}")
     else:
         say(f"Wrote to {files[0].parent}: {', '.join(path.name for path in files)}")
 

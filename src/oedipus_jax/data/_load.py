@@ -146,8 +146,8 @@ def _refuse_undersampled(found: RawSlice | Scan) -> None:
         acquired = find_acquired(found.kspace)
     if acquired is not None and has_gaps(acquired):
         raise InputError(
-            f"The scan is undersampled: {acquired.mean():.1%} of k-space was acquired. Give a "
-            "fully sampled one; `oedipus recon` can reconstruct this one."
+            f"The scan is undersampled: {acquired.mean():.1%} of all its k-space was acquired. "
+            "Give a fully sampled one; `oedipus recon` can reconstruct this one."
         )
 
 

@@ -22,6 +22,7 @@ _SYSTEM = {
     "adc_dead_time": 10e-6,
 }
 _DWELL = 20e-6
+_LONGEST_TR = 3.0
 _DUMMIES = 16  # repetitions without a readout, on the way to the steady state
 _SPOILING_INCREMENT = 117  # degrees
 
@@ -133,7 +134,9 @@ def write_sequence(path: Path, schedule: Schedule, protocol: Protocol) -> None:
     pulseq = import_extra("pypulseq", "pulseq")
     repetition = _Repetition(pulseq, size, fov, protocol)
     raster = repetition.system.block_duration_raster
-    tr = _setting("tr", protocol.tr, repetition.duration, round(repetition.duration, 5), 20)
+    # Beyond this, the TR was surely meant in milliseconds.
+    longest = max(_LONGEST_TR, repetition.duration)
+    tr = _setting("tr", protocol.tr, repetition.duration, round(repetition.duration, 5), longest)
     pause = round((tr - repetition.duration) / raster) * raster
     sequence = pulseq.Sequence(repetition.system)
     steps: list[tuple[int, int, dict[str, int]]] = [(size[1] // 2, size[2] // 2, {})] * _DUMMIES
@@ -151,6 +154,7 @@ def write_sequence(path: Path, schedule: Schedule, protocol: Protocol) -> None:
         "kSpaceCenterPartition": size[2] // 2,
         "TE": repetition.te,
         "TR": repetition.duration + pause,
+        "CalibrationWidth": calib,
     }
     for name, value in definitions.items():
         sequence.set_definition(name, value)
@@ -161,3 +165,19 @@ def write_sequence(path: Path, schedule: Schedule, protocol: Protocol) -> None:
         written = temporary.with_suffix(".seq")  # pypulseq insists on the suffix
         sequence.write(str(written), check_timing=False)
         written.replace(temporary)
+
+
+def describe_sequence(path: Path) -> str:
+    """One line on what a file from `write_sequence` holds, so that no default goes unseen."""
+    section = path.read_text(encoding="utf-8").partition("[DEFINITIONS]")[2].partition("\n\n")[0]
+    lines = (line.split() for line in section.strip().splitlines())
+    facts = {name: values for name, *values in lines}
+
+    def shown(name: str, scale: float = 1) -> str:
+        return "x".join(f"{scale * float(value):.4g}" for value in facts[name])
+
+    return (
+        f"Matrix {shown('MatrixSize')}, field of view {shown('FOV', 1000)} mm, "
+        f"TE {shown('TE', 1000)} ms, TR {shown('TR', 1000)} ms, "
+        f"calibration centre {shown('CalibrationWidth')}, {shown('TotalDuration')} s in all."
+    )

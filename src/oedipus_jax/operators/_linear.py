@@ -4,20 +4,26 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 
 def as_complex(values: ArrayLike) -> Array:
     """The same values as complex numbers; integers take JAX's default precision."""
-    array = jnp.asarray(values)
+    array = _in_current_precision(values)
     return array.astype(jnp.result_type(array.dtype, 1j))
 
 
 def as_inexact(values: ArrayLike) -> Array:
     """The same values as real or complex floating-point numbers."""
-    array = jnp.asarray(values)
+    array = _in_current_precision(values)
     return array.astype(jnp.result_type(array.dtype, 1.0))
+
+
+def _in_current_precision(values: ArrayLike) -> Array:
+    # JAX remembers the conversion of each NumPy array, even under another `enable_x64`.
+    return jnp.asarray(values.view() if isinstance(values, np.ndarray) else values)
 
 
 def like(factor: ArrayLike, values: Array) -> Array:

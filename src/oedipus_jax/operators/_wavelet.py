@@ -69,7 +69,7 @@ def _apply_to_corner(values: Array, rows: np.ndarray, columns: np.ndarray, inver
             planes = (merge_bands if inverse else split_bands)(planes, matrix, axis)
     else:
         for matrix in (columns, rows):
-            factor = jnp.asarray(matrix if inverse else matrix.T, planes.dtype)
+            factor = (matrix if inverse else matrix.T).astype(planes.dtype)
             flat = matmul(planes.reshape(-1, len(matrix)), factor)
             planes = flat.reshape(planes.shape).swapaxes(-1, -2)
     corner = jax.lax.complex(*planes) if jnp.iscomplexobj(values) else planes

@@ -72,14 +72,16 @@ def bayes_patterns(request: Request, driver: Driver) -> Outcome:
     for index, (acceleration, count) in enumerate(request.budgets):
         designed = [masks[index] for masks in found]
         rivals = _rivals(request, members, count) if len(trials) > 1 else {}
+        options = [*designed, *rivals.values()]
         choice, active, trace, error, variance = driver.once(
             f"R={acceleration:g} choice and true bound",
-            functools.partial(_finish, request, bound, [*designed, *rivals.values()]),
+            functools.partial(_finish, request, bound, options),
         )
         if choice >= len(trials):
             outcome.notes.append(
                 f"At R={acceleration:g}, {list(rivals)[choice - len(trials)]} reconstructed the "
-                "exemplars better than the bound's own designs, so the mask is based on that."
+                "exemplars better than the bound's own designs, so the mask is that pattern"
+                + ("." if np.array_equal(active, options[choice]) else ", with some samples moved.")
             )
         tempering = trials[choice].tempering if choice < len(trials) else None
         mask = np.array(candidates.to_mask(active))

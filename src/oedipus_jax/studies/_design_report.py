@@ -1,5 +1,6 @@
 """The quick report that follows a design."""
 
+import copy
 import importlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -25,7 +26,9 @@ class DesignReport:
     """One exemplar, one penalty at its default λ, and two baselines."""
 
     def __init__(self, exemplar: Scan, settings: Settings) -> None:
-        self._exemplar, self._settings = exemplar, settings
+        # Copies, since JAX can hand one thread's conversion of an array to another thread that
+        # works in a different precision.
+        self._exemplar, self._settings = copy.deepcopy((exemplar, settings))
         self._rival = "variable-density" if settings.trajectory is None else "golden-angle"
         self._prepared: dict[Scan, Measured] = {}
 

@@ -223,7 +223,9 @@ class Driver:
             initial=done,
             bar_format=layout,
             leave=bool(total),
-            disable=not self._progress,
+            # A log file cannot take back a passing label, and would fill with cursor movements.
+            disable=not (self._progress and (total or sys.stderr.isatty())),
+            position=None if sys.stderr.isatty() else 0,
             mininterval=0.2 if sys.stderr.isatty() else 10,
         )
 
