@@ -94,7 +94,7 @@ def test_a_transform_that_is_not_an_isometry():
 def test_plain_sense_is_the_least_norm_solution_and_zero_filling_the_adjoint():
     result = reconstruct(ENCODING, SAMPLES, WEIGHTS, penalty="none", **TIGHT)
     assert result.converged and result.lam == 0
-    np.testing.assert_allclose(result.image.ravel(), np.linalg.pinv(ROWS) @ DATA, atol=1e-6)
+    np.testing.assert_allclose(result.image.ravel(), np.linalg.pinv(ROWS, 1e-10) @ DATA, atol=1e-6)
     filled = zero_filled(ENCODING, SAMPLES, WEIGHTS)
     np.testing.assert_allclose(filled.ravel(), ROWS.conj().T @ DATA, atol=1e-12)
 

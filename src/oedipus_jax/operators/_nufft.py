@@ -15,12 +15,14 @@ from jax import Array
 from oedipus_jax._errors import import_extra
 from oedipus_jax.operators._linear import like
 
+_OVERSAMPLING = 2.0  # nufftax's default
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def to_samples(positions: Array, images: Array, tolerance: float) -> Array:
     """Σₚ x[p] exp(−2πi k·p), for k (2, M) and p counted from index n // 2: (..., M)."""
     transform = import_extra("nufftax.transforms.nufft2", "nufft").nufft2d2
-    rows, columns = _radians(positions, images)
+    rows, columns = _radians(positions, images, images.shape[-2:], tolerance)
     with jax.numpy_rank_promotion("allow"):
         flat = transform(columns, rows, images.reshape(-1, *images.shape[-2:]), tolerance, -1)
     return flat.reshape(*images.shape[:-2], -1).astype(images.dtype)
@@ -30,7 +32,7 @@ def to_samples(positions: Array, images: Array, tolerance: float) -> Array:
 def to_images(positions: Array, samples: Array, shape: tuple[int, int], tolerance: float) -> Array:
     """The adjoint of `to_samples`: (..., *shape)."""
     transform = import_extra("nufftax.transforms.nufft1", "nufft").nufft2d1
-    rows, columns = _radians(positions, samples)
+    rows, columns = _radians(positions, samples, shape, tolerance)
     with jax.numpy_rank_promotion("allow"):
         flat = transform(columns, rows, samples.reshape(-1, len(rows)), shape[::-1], tolerance, 1)
     return flat.reshape(*samples.shape[:-1], *shape).astype(samples.dtype)
@@ -77,5 +79,21 @@ def _ramps(shape: tuple[int, ...]) -> list[np.ndarray]:
     return [2j * np.pi * (p - n // 2) for p, n in zip(np.indices(shape), shape, strict=True)]
 
 
-def _radians(positions: Array, values: Array) -> Array:
-    return (2 * np.pi * positions).astype(jnp.finfo(values.dtype).dtype)
+def _radians(
+    positions: Array, values: Array, shape: tuple[int, ...], tolerance: float
+) -> list[Array]:
+    """The positions for nufftax, kept a few rounding errors clear of its fine grid's half cells.
+
+    There it picks a window by rounding, which XLA may repeat with and without a fused multiply-add.
+    The weights would then belong to the neighbouring window, and the sample be quite wrong.
+    """
+    nufftax, real = import_extra("nufftax.transforms.nufft2", "nufft"), jnp.finfo(values.dtype)
+    width = nufftax.compute_kernel_params(tolerance, _OVERSAMPLING).nspread
+    radians = []
+    for cycles, pixels in zip(positions.astype(real.dtype), shape, strict=True):
+        halves = 2 * nufftax.compute_grid_size(pixels, _OVERSAMPLING, width)
+        place, margin = cycles * halves, 3 * float(real.eps) * halves
+        edge = jnp.round(place)
+        near = (place > edge - margin) & (place < edge + margin)
+        radians.append(2 * np.pi * jnp.where(near, (edge + margin) / halves, cycles))
+    return radians
