@@ -22,7 +22,7 @@ from oedipus_jax.studies._settings import Settings, make_settings
 # Rates of two laptop cores in single precision; double precision takes twice as long.
 _FLOPS = 1.0e11
 _SECONDS_PER_SAMPLE = 1.0e-8  # To encode one vector, per sample of each coil.
-_START_SECONDS, _START_BYTES = 12.0, 0.7e9
+_START_SECONDS, _START_BYTES = 20.0, 1.1e9
 
 
 class Cost(NamedTuple):
