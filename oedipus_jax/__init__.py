@@ -11,13 +11,13 @@ from oedipus_jax._errors import InputError
 
 if TYPE_CHECKING:
     from oedipus_jax.data import LoadOptions, Scan, export_mask, load_scans, read_mask
-    from oedipus_jax.studies._cost import Cost, estimate_cost
-    from oedipus_jax.studies._design import criterion_value, design
-    from oedipus_jax.studies._evaluate import evaluate
-    from oedipus_jax.studies._evaluation import Evaluation
-    from oedipus_jax.studies._result import Design, Pattern, SingularBoundError
-    from oedipus_jax.studies._scores import Score
-    from oedipus_jax.studies._settings import Settings
+    from oedipus_jax.studies.design._design import criterion_value, design
+    from oedipus_jax.studies.design._result import Design, Pattern, SingularBoundError
+    from oedipus_jax.studies.evaluation._compare import evaluate
+    from oedipus_jax.studies.evaluation._scores import Score
+    from oedipus_jax.studies.problem._settings import Settings
+    from oedipus_jax.studies.report._evaluation import Evaluation
+    from oedipus_jax.studies.running._cost import Cost, estimate_cost
     from oedipus_jax.studies.sweep import StudyResult, run_study
 
 __all__ = [
@@ -45,13 +45,13 @@ __all__ = [
 # Loaded on first use, so that `oedipus --help` and users of one subpackage start quickly.
 _HOMES = {
     "data": ("LoadOptions", "Scan", "export_mask", "load_scans", "read_mask"),
-    "studies._cost": ("Cost", "estimate_cost"),
-    "studies._design": ("criterion_value", "design"),
-    "studies._evaluate": ("evaluate",),
-    "studies._evaluation": ("Evaluation",),
-    "studies._result": ("Design", "Pattern", "SingularBoundError"),
-    "studies._scores": ("Score",),
-    "studies._settings": ("Settings",),
+    "studies.running._cost": ("Cost", "estimate_cost"),
+    "studies.design._design": ("criterion_value", "design"),
+    "studies.evaluation._compare": ("evaluate",),
+    "studies.report._evaluation": ("Evaluation",),
+    "studies.design._result": ("Design", "Pattern", "SingularBoundError"),
+    "studies.evaluation._scores": ("Score",),
+    "studies.problem._settings": ("Settings",),
     "studies.sweep": ("StudyResult", "run_study"),
 }
 

@@ -15,7 +15,7 @@ from oedipus_jax.cli._print import say, say_written, warn
 
 if TYPE_CHECKING:
     from oedipus_jax.data import Scan
-    from oedipus_jax.studies._result import Design
+    from oedipus_jax.studies.design._result import Design
 
 _R = ("-R", "--acceleration")
 
@@ -48,9 +48,9 @@ def info(
     **flags: Any,
 ) -> None:
     """Show what was understood of a scan, and the time and memory a design would take."""
-    from oedipus_jax.studies._cost import estimate_cost
-    from oedipus_jax.studies._inputs import open_inputs
-    from oedipus_jax.studies._settings import make_settings
+    from oedipus_jax.studies.problem._inputs import open_inputs
+    from oedipus_jax.studies.problem._settings import make_settings
+    from oedipus_jax.studies.running._cost import estimate_cost
 
     options, changes = split_flags(flags)
     scans, settings = open_inputs(
@@ -93,14 +93,14 @@ def design(
     **flags: Any,
 ) -> None:
     """Design a mask for each acceleration from fully sampled scans."""
-    from oedipus_jax.studies._design import design as run_design
-    from oedipus_jax.studies._design_files import design_paths
-    from oedipus_jax.studies._design_report import DesignReport
-    from oedipus_jax.studies._evaluation import report_paths
-    from oedipus_jax.studies._inputs import open_inputs
-    from oedipus_jax.studies._meanwhile import meanwhile
-    from oedipus_jax.studies._result import SingularBoundError
-    from oedipus_jax.studies._settings import make_settings
+    from oedipus_jax.studies.design._design import design as run_design
+    from oedipus_jax.studies.design._result import SingularBoundError
+    from oedipus_jax.studies.evaluation._record import design_paths
+    from oedipus_jax.studies.problem._inputs import open_inputs
+    from oedipus_jax.studies.problem._settings import make_settings
+    from oedipus_jax.studies.report._design_report import DesignReport
+    from oedipus_jax.studies.report._evaluation import report_paths
+    from oedipus_jax.studies.running._meanwhile import meanwhile
 
     def check(shots: bool) -> None:
         pictures = report_paths(out) if report else []
@@ -138,8 +138,8 @@ def design(
 
 
 def _show(found: "Design", paths: Sequence[Path]) -> None:
-    from oedipus_jax.studies._origin import Record
-    from oedipus_jax.studies._report import certificate
+    from oedipus_jax.studies.evaluation._origin import Record
+    from oedipus_jax.studies.report._page import certificate
 
     rows = [
         (

@@ -35,9 +35,9 @@ def recon(
     """Reconstruct an image from the samples of a mask, or from an undersampled scan."""
     import numpy as np
 
-    from oedipus_jax.studies._inputs import open_scans
-    from oedipus_jax.studies._origin import given_masks
-    from oedipus_jax.studies._recon import check_penalty, reconstruct_scan
+    from oedipus_jax.studies.evaluation._origin import given_masks
+    from oedipus_jax.studies.evaluation._recon import check_penalty, reconstruct_scan
+    from oedipus_jax.studies.problem._inputs import open_scans
 
     options, changes = split_flags(flags)
     check_penalty(penalty, lam)
@@ -100,9 +100,9 @@ def evaluate(
     **flags: Any,
 ) -> None:
     """Compare masks with the usual patterns at equal counts, and say which is best."""
-    from oedipus_jax.studies._evaluate import evaluate as run_evaluation
-    from oedipus_jax.studies._evaluation import evaluation_paths
-    from oedipus_jax.studies._inputs import open_scans
+    from oedipus_jax.studies.evaluation._compare import evaluate as run_evaluation
+    from oedipus_jax.studies.problem._inputs import open_scans
+    from oedipus_jax.studies.report._evaluation import evaluation_paths
 
     options, changes = split_flags(flags)
     check_writable(evaluation_paths(out), overwrite)

@@ -73,7 +73,7 @@ def parse_size(text: str) -> tuple[int, int]:
 
 
 def _setting_flags(names: Sequence[str] | None) -> Iterator[inspect.Parameter]:
-    from oedipus_jax.studies._settings import Settings
+    from oedipus_jax.studies.problem._settings import Settings
 
     panels = {name: panel for panel, listed in _PANELS.items() for name in listed.split()}
     for name in dict.fromkeys([*panels, *Settings.model_fields]):

@@ -10,9 +10,14 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data import export_mask, export_trajectory, read_mask, read_trajectory
 from oedipus_jax.data._cfl import header_numbers
 from oedipus_jax.data._grid import as_shape
-from oedipus_jax.studies._design_files import CANDIDATES_FILE
-from oedipus_jax.studies._origin import GivenMask, Origin, given_masks, inherited_settings
-from oedipus_jax.studies._physics import mask_of, trajectory_of
+from oedipus_jax.studies.evaluation._origin import (
+    GivenMask,
+    Origin,
+    given_masks,
+    inherited_settings,
+)
+from oedipus_jax.studies.evaluation._record import CANDIDATES_FILE
+from oedipus_jax.studies.problem._physics import mask_of, trajectory_of
 
 
 def export_designed(

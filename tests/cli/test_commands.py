@@ -11,8 +11,9 @@ from data.makers import fft, header_xml, lines, save_ismrmrd
 from oedipus_jax.cli import main
 from oedipus_jax.data import demo_scan, load_scans, read_mask, read_trajectory, save_scan
 from oedipus_jax.operators import radial_trajectory
-from oedipus_jax.studies import _demo, _design
-from oedipus_jax.studies._result import SingularBoundError
+from oedipus_jax.studies import _demo
+from oedipus_jax.studies.design import _design
+from oedipus_jax.studies.design._result import SingularBoundError
 
 QUICK = ("--method", "sbs", "--sparsity", "0.1")
 

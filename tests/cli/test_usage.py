@@ -9,7 +9,7 @@ import pytest
 
 from oedipus_jax.cli._cache import cache_folder
 from oedipus_jax.data import LoadOptions
-from oedipus_jax.studies._settings import Settings
+from oedipus_jax.studies.problem._settings import Settings
 
 
 def test_every_setting_and_load_option_is_a_flag(oedipus):

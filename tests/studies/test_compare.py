@@ -7,12 +7,12 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data import LoadOptions, demo_scan
 from oedipus_jax.operators import radial_trajectory
 from oedipus_jax.search.baselines import EXPONENTS, poisson_disc
-from oedipus_jax.studies._baselines import baseline_names, make_baseline
-from oedipus_jax.studies._compare import error_of, measure, tune_lam
-from oedipus_jax.studies._density import density_weights
-from oedipus_jax.studies._inputs import open_inputs
-from oedipus_jax.studies._physics import candidates_of
-from oedipus_jax.studies._settings import Settings
+from oedipus_jax.studies.evaluation._baselines import baseline_names, make_baseline
+from oedipus_jax.studies.evaluation._measure import error_of, measure, tune_lam
+from oedipus_jax.studies.problem._density import density_weights
+from oedipus_jax.studies.problem._inputs import open_inputs
+from oedipus_jax.studies.problem._physics import candidates_of
+from oedipus_jax.studies.problem._settings import Settings
 
 SCAN = demo_scan((24, 20), 2)
 

@@ -16,8 +16,8 @@ from oedipus_jax import (
 )
 from oedipus_jax.data import demo_scan
 from oedipus_jax.operators import noncartesian_encoding, radial_trajectory
-from oedipus_jax.studies import _driver
-from oedipus_jax.studies._settings import make_settings
+from oedipus_jax.studies.problem._settings import make_settings
+from oedipus_jax.studies.running import _driver
 
 SCAN = demo_scan((16, 16), coils=2)
 ORACLE = {"criterion": "oracle", "sparsity": 0.15}

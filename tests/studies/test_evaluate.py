@@ -9,11 +9,11 @@ from PIL import Image
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import Scan, demo_scan, export_mask
-from oedipus_jax.studies._evaluate import evaluate
-from oedipus_jax.studies._origin import Entry
-from oedipus_jax.studies._report import certificate
-from oedipus_jax.studies._result import Design, Pattern, describe_input
-from oedipus_jax.studies._settings import Settings
+from oedipus_jax.studies.design._result import Design, Pattern, describe_input
+from oedipus_jax.studies.evaluation._compare import evaluate
+from oedipus_jax.studies.evaluation._origin import Entry
+from oedipus_jax.studies.problem._settings import Settings
+from oedipus_jax.studies.report._page import certificate
 
 TRAIN, TEST = (
     replace(demo_scan((24, 20), 2, seed), name=f"{seed}.h5[1]", sha256=str(seed)) for seed in (0, 1)

@@ -4,7 +4,7 @@ import threading
 import jax
 import pytest
 
-from oedipus_jax.studies._meanwhile import meanwhile
+from oedipus_jax.studies.running._meanwhile import meanwhile
 
 
 @pytest.mark.parametrize("double", [False, True])

@@ -21,7 +21,7 @@ from pydantic import (
 )
 
 from oedipus_jax.data import LoadOptions
-from oedipus_jax.studies._settings import (
+from oedipus_jax.studies.problem._settings import (
     FILE_SETTINGS,
     Settings,
     SettingsFields,

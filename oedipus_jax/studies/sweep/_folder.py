@@ -7,7 +7,7 @@ from typing import Any
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import check_writable, write_text
-from oedipus_jax.studies._result import describe_input, package_versions
+from oedipus_jax.studies.design._result import describe_input, package_versions
 from oedipus_jax.studies.sweep._graph import Graph
 from oedipus_jax.studies.sweep._jobs import digest
 from oedipus_jax.studies.sweep._study import Study

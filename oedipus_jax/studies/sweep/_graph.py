@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from oedipus_jax.studies._baselines import baseline_names
-from oedipus_jax.studies._settings import make_settings
+from oedipus_jax.studies.evaluation._baselines import baseline_names
+from oedipus_jax.studies.problem._settings import make_settings
 from oedipus_jax.studies.sweep import _work
 from oedipus_jax.studies.sweep._config import ReconstructionSpec, View, nearest
 from oedipus_jax.studies.sweep._jobs import Job, Outcome, Output

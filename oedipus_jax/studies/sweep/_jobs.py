@@ -14,8 +14,8 @@ import numpy as np
 
 from oedipus_jax._files import atomic_path
 from oedipus_jax.data import Scan
-from oedipus_jax.studies._result import package_versions
-from oedipus_jax.studies._settings import Settings, array_digest
+from oedipus_jax.studies.design._result import package_versions
+from oedipus_jax.studies.problem._settings import Settings, array_digest
 
 FORMAT_VERSION = 1
 Status = Literal["ok", "singular", "failed", "skipped"]

@@ -10,16 +10,15 @@ import numpy as np
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
-from oedipus_jax.studies._cost import estimate_cost
-from oedipus_jax.studies._gridding import GriddedScan
-from oedipus_jax.studies._physics import (
+from oedipus_jax.studies.problem._gridding import GriddedScan
+from oedipus_jax.studies.problem._physics import (
     candidates_of,
     encoding_of,
     image_of,
     mask_of,
     trajectory_of,
 )
-from oedipus_jax.studies._settings import (
+from oedipus_jax.studies.problem._settings import (
     CONSTRAINTS,
     FILE_SETTINGS,
     PHYSICS,
@@ -28,6 +27,7 @@ from oedipus_jax.studies._settings import (
     is_generated,
     make_settings,
 )
+from oedipus_jax.studies.running._cost import estimate_cost
 from oedipus_jax.studies.sweep._scans import Library, Slice
 from oedipus_jax.studies.sweep._study import Point
 

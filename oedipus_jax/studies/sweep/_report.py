@@ -7,9 +7,9 @@ from typing import Any, cast
 from PIL import Image
 
 from oedipus_jax._files import atomic_path, write_text
-from oedipus_jax.studies._physics import trajectory_of
-from oedipus_jax.studies._plots import Gallery, Panel
-from oedipus_jax.studies._report import render_page
+from oedipus_jax.studies.problem._physics import trajectory_of
+from oedipus_jax.studies.report._page import render_page
+from oedipus_jax.studies.report._plots import Gallery, Panel
 from oedipus_jax.studies.sweep._graph import Graph
 from oedipus_jax.studies.sweep._summary import chart, compare
 from oedipus_jax.studies.sweep._table import Outcomes, Row, found_mask, samplings_of

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.studies._baselines import make_baseline
-from oedipus_jax.studies._compare import measure, metrics_of, reconstruct_with, tune_lam
-from oedipus_jax.studies._design import criterion_value, design
-from oedipus_jax.studies._physics import candidates_of
-from oedipus_jax.studies._result import SingularBoundError
-from oedipus_jax.studies._settings import Settings
+from oedipus_jax.studies.design._design import criterion_value, design
+from oedipus_jax.studies.design._result import SingularBoundError
+from oedipus_jax.studies.evaluation._baselines import make_baseline
+from oedipus_jax.studies.evaluation._measure import measure, metrics_of, reconstruct_with, tune_lam
+from oedipus_jax.studies.problem._physics import candidates_of
+from oedipus_jax.studies.problem._settings import Settings
 from oedipus_jax.studies.sweep._jobs import Job, Outcome, Scans
 
 

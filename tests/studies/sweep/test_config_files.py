@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.studies._settings import Settings
+from oedipus_jax.studies.problem._settings import Settings
 from oedipus_jax.studies.sweep import load_study, run_study
 
 

@@ -11,7 +11,7 @@ from oedipus_jax._files import file_sha256
 from oedipus_jax.data import Scan, demo_scan, save_scan
 from oedipus_jax.operators import cartesian_encoding
 from oedipus_jax.recon import reconstruct
-from oedipus_jax.studies._design import criterion_value
+from oedipus_jax.studies.design._design import criterion_value
 from oedipus_jax.studies.sweep import _schedule, load_study, run_study
 from oedipus_jax.studies.sweep._graph import make_graph
 from oedipus_jax.studies.sweep._run import list_jobs

@@ -1,0 +1,100 @@
+"""Sorting masks into contests of equal count, each with the candidates for its baselines."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds import Candidates
+from oedipus_jax.data import Scan
+from oedipus_jax.studies.evaluation._baselines import BASELINES, baseline_names
+from oedipus_jax.studies.evaluation._origin import GivenMask, inherited_settings
+from oedipus_jax.studies.evaluation._scores import grouped
+from oedipus_jax.studies.problem._physics import Shots, candidates_of, mask_of
+from oedipus_jax.studies.problem._settings import CONSTRAINTS, Settings, make_settings
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """The given masks of one count, and what their baselines may choose from."""
+
+    masks: list[GivenMask]
+    candidates: Candidates
+    mode: str
+    count: int
+    acceleration: float
+    baselines: tuple[str, ...]
+
+
+def make_contests(
+    given: Sequence[GivenMask],
+    scans: Sequence[Scan],
+    physics: Settings,
+    changes: dict[str, Any],
+    baselines: Sequence[str] | None,
+) -> tuple[list[Contest], list[str]]:
+    """Sort the masks by count, leaving out whatever a scan never acquired."""
+    names = distinct([*BASELINES, *(mask.name for mask in given)])[len(BASELINES) :]
+    shape, counted, notes = candidates_of(scans, physics).shape, [], []
+    for name, mask in zip(names, given, strict=True):
+        grid = mask_of(mask.source, shape)
+        designed = mask.origin.settings.get("mode") if mask.origin else None
+        lines = (grid == grid[:1]).all() and (designed != "points" or physics.mode == "lines")
+        mode = changes.get("mode", "lines" if lines or physics.field_map is not None else "points")
+        plain = candidates_of(scans, make_settings(physics, mode=mode))
+        chosen = plain.from_mask(grid)
+        kept, mode = chosen & np.asarray(plain.allowed), plain.kind
+        if not kept.any():
+            raise InputError(f"{name} selects nothing that was acquired. Give another mask.")
+        if lost := chosen.sum() - kept.sum():
+            notes.append(f"{name}: {lost} of its {mode} were never acquired, and do not count.")
+        usable = replace(mask, name=name, source=np.array(plain.to_mask(kept)))
+        counted.append((usable, mode, int(kept.sum())))
+
+    contests = []
+    for group in grouped(counted, lambda item: item[1:]):
+        masks, (_, mode, count) = [item[0] for item in group], group[0]
+        # The smallest centre binds the baselines least.
+        first = sorted((mask for mask in masks if mask.origin), key=_centre)
+        settings = inherited_settings(
+            first,
+            scans,
+            CONSTRAINTS,
+            without(dict(physics), CONSTRAINTS) | changes | {"mode": mode},
+        )
+        candidates = candidates_of(scans, settings)
+        kind = "shots" if isinstance(candidates, Shots) else mode
+        suitable = baseline_names(candidates)
+        if unknown := [name for name in baselines or () if name not in suitable]:
+            raise InputError(
+                f"There is no baseline {unknown[0]!r} for {kind}. "
+                f"Choose from {', '.join(suitable)}."
+            )
+        wanted = suitable if baselines is None else tuple(dict.fromkeys(baselines))
+        acceleration = int(np.sum(candidates.allowed)) / count
+        contests.append(Contest(masks, candidates, kind, count, acceleration, wanted))
+        if limits := [f"{n} {settings.record()[n]}" for n in CONSTRAINTS if settings.record()[n]]:
+            notes.append(f"The baselines of {count} {kind} keep to {', '.join(limits)}.")
+    return contests, notes
+
+
+def _centre(mask: GivenMask) -> int:
+    calib = mask.origin.settings.get("calib") if mask.origin else None
+    return calib if isinstance(calib, int) else 0
+
+
+def without(changes: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    return {name: value for name, value in changes.items() if name not in names}
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """The names, with (2), (3) and so on after any that repeat."""
+    found: list[str] = []
+    for name in names:
+        label, copy = name, 1
+        while label in found:
+            label = f"{name} ({(copy := copy + 1)})"
+        found.append(label)
+    return found

@@ -1,0 +1,232 @@
+"""Where a mask came from: the design that made it, in memory or as files beside the mask."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from oedipus_jax._errors import InputError
+from oedipus_jax._files import file_sha256
+from oedipus_jax.data import Scan, read_mask
+from oedipus_jax.data._formats import locate
+from oedipus_jax.data._masks import checked_mask
+from oedipus_jax.studies.design._result import Design
+from oedipus_jax.studies.evaluation._record import (
+    CANDIDATES_FILE,
+    RECORD_FILE,
+    mask_name,
+    noise_name,
+)
+from oedipus_jax.studies.problem._gridding import GriddedScan
+from oedipus_jax.studies.problem._settings import (
+    PHYSICS,
+    Settings,
+    array_digest,
+    array_label,
+    is_generated,
+    make_settings,
+)
+
+MaskSource = ArrayLike | str | os.PathLike[str]
+Masks = Design | Mapping[str, MaskSource] | Iterable[MaskSource] | MaskSource
+
+
+class Entry(BaseModel):
+    """One of the `designs` in design.json."""
+
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    acceleration: float
+    mask: str
+    count: int
+    trace: float
+    trace_error: float = 0.0
+    lower_bound: float | None = None
+
+
+class Record(BaseModel):
+    """The parts of design.json that evaluation and the report read."""
+
+    format_version: Literal[1]
+    settings: dict[str, Any]
+    inputs: list[dict[str, Any]]
+    designs: list[Entry]
+    setting_files: dict[str, str] = {}
+    notes: list[str] = []
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """A mask's design.
+
+    Attributes:
+        settings: the design's settings, with arrays wherever they are still known.
+        noise: the square root of the bound on each pixel's variance, if it was kept.
+        folder: where the design's files are, if it was read from them.
+    """
+
+    record: Record
+    entry: Entry
+    settings: Mapping[str, Any]
+    noise: np.ndarray | None
+    folder: Path | None = None
+
+    def trained_on(self, scan: Scan) -> str:
+        """ "yes", "no", or "same file" for another slice of a file that the design saw."""
+        inputs = self.record.inputs
+        if array_digest(scan.image) in [seen.get("image_sha256") for seen in inputs]:
+            return "yes"
+        names = [str(seen.get("name")) for seen in inputs if seen.get("sha256") == scan.sha256]
+        if not (scan.sha256 and names):
+            return "no"
+        return "yes" if slice_of(scan.name) in map(slice_of, names) else "same file"
+
+
+@dataclass(frozen=True, eq=False)
+class GivenMask:
+    """A mask as the user gave it. It takes its shape once the scans are known."""
+
+    name: str
+    source: Path | np.ndarray
+    origin: Origin | None
+
+
+def given_masks(masks: Masks) -> list[GivenMask]:
+    """Name each mask, and find its design."""
+    if isinstance(masks, Design):
+        record, settings = Record(**masks.record()), dict(masks.settings)
+        return [
+            GivenMask(
+                Path(mask_name(pattern.acceleration)).stem,
+                pattern.mask,
+                Origin(record, entry, settings, pattern.noise),
+            )
+            for pattern, entry in zip(masks.patterns, record.designs, strict=True)
+        ]
+    if isinstance(masks, Mapping):
+        found = [_given(source, str(name)) for name, source in masks.items()]
+    else:
+        single = isinstance(masks, str | os.PathLike) or hasattr(masks, "shape")
+        sources: list[Any] = [masks] if single else list(masks)  # type: ignore[arg-type]
+        found = [_given(source) for source in sources]
+        if len({mask.name for mask in found}) < len(found):
+            found = [_with_folder(mask) for mask in found]
+    if not found:
+        raise InputError("No mask was given. Give at least one.")
+    return found
+
+
+def inherited_settings(
+    masks: Sequence[GivenMask],
+    scans: Sequence[Scan],
+    names: Sequence[str],
+    changes: Mapping[str, Any],
+) -> Settings:
+    """The named settings of the masks' designs, except where `changes` say otherwise.
+
+    The designs must agree on the physics. For the rest, the first one counts.
+    """
+    origins = [mask.origin for mask in masks if mask.origin is not None]
+    shots = next((scan.trajectory for scan in scans if isinstance(scan, GriddedScan)), None)
+    values: dict[str, Any] = {"trajectory": shots} | dict(changes)
+    for name in names:
+        if name in changes or not origins:
+            continue
+        if name in PHYSICS and len({str(o.record.settings.get(name)) for o in origins}) > 1:
+            raise InputError(
+                f"The masks were designed with different settings of {name}. "
+                "Evaluate them separately."
+            )
+        if (value := _restored(origins[0], name, shots)) is not None:
+            values[name] = value
+    if values.get("field_map") is not None:
+        values.setdefault("mode", "lines")
+    return make_settings(**values)
+
+
+def _restored(origin: Origin, name: str, shots: np.ndarray | None) -> Any:
+    """A setting's value; design.json names an array by its digest only, and a file by its path."""
+    value = origin.settings.get(name)
+    if not isinstance(value, str) or name not in ("trajectory", "field_map", "exclude"):
+        return value
+    if name == "trajectory" and origin.folder is not None:
+        if is_generated(value):
+            return value
+        if shots is not None and value == array_label(shots):
+            return shots
+        if (origin.folder / CANDIDATES_FILE).is_file():
+            return origin.folder / CANDIDATES_FILE
+    if origin.folder is None:
+        return value
+    path, digest = Path(value).expanduser(), origin.record.setting_files.get(name)
+    if not any(Path(f"{path}{end}").is_file() for end in ("", ".cfl")):
+        fault = "is not here"
+    elif digest and path.is_file() and file_sha256(path) != digest:
+        fault = "has changed since"
+    else:
+        return value
+    raise InputError(
+        f"The design in {origin.folder} used the {name} {value[:200]!r}, which {fault}. "
+        f"Give it with --{name.replace('_', '-')}."
+    )
+
+
+def _given(source: MaskSource, name: str | None = None) -> GivenMask:
+    if not isinstance(source, str | os.PathLike):
+        return GivenMask(name or "mask", checked_mask(source), None)
+    path = locate(source)
+    return GivenMask(name or path.name, path, _origin_beside(path))
+
+
+def _with_folder(mask: GivenMask) -> GivenMask:
+    if not isinstance(mask.source, Path):
+        return mask
+    return GivenMask(f"{mask.source.absolute().parent.name}/{mask.name}", mask.source, mask.origin)
+
+
+def _origin_beside(path: Path) -> Origin | None:
+    """The design in the mask's folder, if it lists this mask or the same one in another format."""
+    folder = path.parent
+    if not (file := folder / RECORD_FILE).is_file():
+        return None
+    try:
+        record = Record.model_validate_json(file.read_bytes())
+    except (OSError, ValidationError) as error:
+        raise InputError(
+            f"{file} is damaged, or from a newer oedipus-jax. Upgrade, or move the mask to "
+            "another folder to use it without its design."
+        ) from error
+    entries = [entry for entry in record.designs if entry.mask == Path(entry.mask).name]
+    entry = next((entry for entry in entries if entry.mask == path.name), None)
+    entry = entry or next((e for e in entries if _same_mask(folder / e.mask, path)), None)
+    if entry is None:
+        return None
+    return Origin(record, entry, record.settings, _noise(folder / noise_name(entry.mask)), folder)
+
+
+def _same_mask(designed: Path, other: Path) -> bool:
+    try:
+        mask = np.atleast_2d(read_mask(designed))
+        return np.array_equal(mask, read_mask(other, (mask.shape[0], mask.shape[1])))
+    except InputError:
+        return False
+
+
+def _noise(path: Path) -> np.ndarray | None:
+    """The noise map is only ever shown, so a missing or damaged one is left out."""
+    try:
+        values = np.lib.format.open_memmap(path, mode="r")
+    except (OSError, ValueError, EOFError):
+        return None
+    usable = values.ndim == 2 and values.size and values.dtype.kind == "f"
+    return np.array(values) if usable and np.isfinite(values).all() else None
+
+
+def slice_of(name: str) -> str:
+    """The `[4]` that ends the name of one slice among several."""
+    return name[name.rfind("[") :] if name.endswith("]") else ""

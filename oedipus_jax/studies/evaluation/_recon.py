@@ -1,0 +1,74 @@
+"""Reconstructing a scan from a mask, or from whatever it acquired."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data import Scan
+from oedipus_jax.recon import Reconstruction, nrmse, reconstruct
+from oedipus_jax.studies.evaluation._measure import PENALTIES, measure, reconstruct_with, weights_of
+from oedipus_jax.studies.evaluation._origin import GivenMask, inherited_settings
+from oedipus_jax.studies.problem._physics import mask_of
+from oedipus_jax.studies.problem._settings import PHYSICS
+
+
+@dataclass(frozen=True, eq=False)
+class ScanImage:
+    """An image, and what is known of its quality.
+
+    Attributes:
+        fraction: the share of the grid, or of the shots, that was used.
+        solver: how the solver ended; None for a zero-filled image.
+        nrmse: against the fully sampled image; None if the scan is undersampled.
+        simulated: a sentence on how the samples were simulated, or "".
+    """
+
+    image: np.ndarray
+    fraction: float
+    solver: Reconstruction | None
+    nrmse: float | None
+    simulated: str
+
+
+def check_penalty(penalty: str, lam: float | None) -> None:
+    """Refuse, before anything is read, a penalty and a λ that do not go together."""
+    if penalty not in PENALTIES:
+        raise InputError(f"Unknown penalty {penalty!r}. Choose from {', '.join(PENALTIES)}.")
+    if lam is not None and not 0 <= lam < math.inf:
+        raise InputError(f"--lam is {lam:g}. Give a finite value, 0 or more.")
+    if lam and penalty in ("none", "zero-filled"):
+        raise InputError(
+            f"The penalty {penalty} takes no --lam. Leave it out, or use wavelet or tv."
+        )
+
+
+def reconstruct_scan(
+    scan: Scan, mask: GivenMask | None, penalty: str, lam: float | None, changes: Mapping[str, Any]
+) -> ScanImage:
+    """Reconstruct under the physics of the mask's design, or of `changes`. λ is absolute."""
+    settings = inherited_settings([mask] if mask else [], [scan], (*PHYSICS, "seed"), changes)
+    measured = measure(scan, settings)
+    if scan.undersampled and measured.simulated and not settings.plain_cartesian:
+        raise InputError(
+            f"{scan.name} is undersampled, so samples under other physics cannot be simulated "
+            "from it. Give a fully sampled scan."
+        )
+    shape = measured.encoding.sample_shape
+    weights = weights_of(measured, mask_of(mask.source, shape) if mask else np.ones(shape))
+    if not weights.any():
+        raise InputError(f"The mask selects nothing that {scan.name} acquired. Give another.")
+    solver = None
+    if penalty == "zero-filled":
+        image = reconstruct_with(measured, weights, penalty)
+    else:
+        data = measured.encoding, measured.samples, weights
+        solver = reconstruct(*data, penalty=penalty, lam=lam, noise_std=measured.noise_std)
+        image = solver.image
+    if not np.isfinite(image).all():
+        raise InputError("The reconstruction overflowed. Lower --lam, or rescale the data.")
+    error = None if scan.undersampled else float(nrmse(image, measured.reference))
+    return ScanImage(np.asarray(image), float(weights.mean()), solver, error, measured.simulated)

@@ -1,0 +1,119 @@
+"""From scans and settings to the encoding and the candidates that design and evaluation share."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds import Candidates, make_candidates
+from oedipus_jax.data import Scan, read_mask, read_trajectory
+from oedipus_jax.operators import (
+    Encoding,
+    cartesian_encoding,
+    noncartesian_encoding,
+    off_resonance,
+    pytree,
+    radial_trajectory,
+    spiral_trajectory,
+)
+from oedipus_jax.studies.problem._settings import Settings, is_generated
+
+
+@pytree
+class Shots(Candidates):
+    """The columns of a (readout, shot) grid: lines to a search, but with other baselines."""
+
+
+def trajectory_of(settings: Settings, shape: tuple[int, int]) -> np.ndarray | None:
+    """The candidate shots (2, readout, shot), or None for a Cartesian scan."""
+    source = settings.trajectory
+    if source is None or isinstance(source, np.ndarray):
+        return source
+    if not is_generated(source):
+        return read_trajectory(Path(source), shape)
+    kind, _, number = str(source).partition(":")
+    if not (number.isascii() and number.isdigit() and 1 <= int(number) <= 100_000):
+        raise InputError(f"Cannot read the trajectory {source!r}. Write it as {kind}:64.")
+    shots, side = int(number), max(shape)
+    if kind == "radial":
+        return np.asarray(radial_trajectory(shots, side))
+    return np.asarray(spiral_trajectory(shots, -(-side * side // shots), side / (2 * shots)))
+
+
+def encoding_of(scan: Scan, settings: Settings) -> Encoding:
+    """The measurement model of one scan, with its own coil maps."""
+    trajectory = trajectory_of(settings, scan.shape)
+    base: Encoding
+    if trajectory is None:
+        base = cartesian_encoding(
+            scan.maps, image_shape=scan.shape, grid=settings.grid, voxel=settings.voxel
+        )
+    else:
+        base = noncartesian_encoding(
+            trajectory, scan.maps, image_shape=scan.shape, voxel=settings.voxel
+        )
+    if settings.field_map is None or settings.readout_time is None:
+        return base
+    times = np.linspace(0, settings.readout_time, base.sample_shape[0], endpoint=False)
+    return off_resonance(base, image_of(settings.field_map, "field map", scan.shape), times)
+
+
+def candidates_of(scans: Sequence[Scan], settings: Settings) -> Candidates:
+    """The groups to choose from: none that a scan never acquired, or that are excluded."""
+    shape = encoding_of(scans[0], settings).sample_shape
+    allowed = np.ones(shape, bool)
+    for scan in scans:
+        allowed &= acquired_of(scan, settings, shape)
+    mode = "lines" if settings.trajectory is not None else settings.mode
+    if settings.exclude is not None:
+        excluded = mask_of(settings.exclude, shape)
+        allowed &= ~(excluded.any(0, keepdims=True) if mode == "lines" else excluded)
+    candidates = make_candidates(
+        shape,
+        mode,
+        calib=settings.calib,
+        allowed=allowed,
+        elliptical=settings.elliptical,
+        period=settings.period,
+    )
+    return candidates if settings.trajectory is None else Shots(**vars(candidates))
+
+
+def acquired_of(scan: Scan, settings: Settings, shape: tuple[int, int]) -> np.ndarray:
+    """Which samples of the encoding's grid the scan can stand for."""
+    if scan.acquired is None or settings.trajectory is not None:
+        return np.ones(shape, bool)
+    # On a finer grid, a sample counts as acquired if the nearest one of the scan was.
+    rows, columns = (
+        np.clip(np.rint((np.arange(m) - m // 2) * n / m).astype(int) + n // 2, 0, n - 1)
+        for m, n in zip(shape, scan.shape, strict=True)
+    )
+    return scan.acquired[np.ix_(rows, columns)]
+
+
+def mask_of(source: Path | np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """A boolean mask of the given shape, from a file or an array (one value per line will do)."""
+    if not isinstance(source, np.ndarray):
+        return read_mask(source, shape)
+    if source.shape not in (shape, shape[1:]) or not np.isin(source, (0, 1)).all():
+        raise InputError(f"A mask of shape {source.shape} is not a {shape} grid of 0s and 1s.")
+    return np.broadcast_to(source.astype(bool), shape)
+
+
+def image_of(source: Path | np.ndarray, what: str, shape: tuple[int, int]) -> np.ndarray:
+    """A real image of the given shape, from an array or a .npy file."""
+    values = source
+    if not isinstance(values, np.ndarray):
+        try:
+            values = np.lib.format.open_memmap(values, mode="r")
+        except (OSError, ValueError, EOFError) as error:
+            raise InputError(
+                f"Cannot read the {what} {source}: {error}. Give a .npy file."
+            ) from error
+    if values.shape != shape or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise InputError(
+            f"The {what} is {values.dtype} of shape {values.shape}. "
+            f"Give finite real numbers of the image's shape, {shape}."
+        )
+    return np.array(values, float)

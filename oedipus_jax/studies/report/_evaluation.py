@@ -1,0 +1,99 @@
+"""A finished evaluation, and its files."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from oedipus_jax._files import check_writable, write_text
+from oedipus_jax._text import csv_text, printable, text_table
+from oedipus_jax.studies.design._result import package_versions
+from oedipus_jax.studies.evaluation._scores import Score, rank, training_lines
+from oedipus_jax.studies.report._page import render_report
+from oedipus_jax.studies.report._plots import Gallery, save_comparison
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Masks and baselines, measured on scans. Print it for tables and verdicts.
+
+    Attributes:
+        scores: one for each count, penalty, pattern and scan.
+        notes: what tuned λ and the baselines, and what was simulated or left out.
+        inputs: each scan's name, file digest and notes.
+        settings: the physics and the seed, as JSON values.
+    """
+
+    scores: tuple[Score, ...]
+    notes: tuple[str, ...]
+    inputs: tuple[dict[str, Any], ...]
+    settings: dict[str, Any]
+    _galleries: tuple[Gallery, ...] = field(repr=False)
+
+    @property
+    def verdicts(self) -> list[str]:
+        """Which pattern is best, for each count and penalty."""
+        return [ranking.verdict for ranking in rank(self.scores)]
+
+    def __str__(self) -> str:
+        lines = []
+        for ranking in rank(self.scores):
+            rows = [
+                (s.pattern, f"{s.nrmse:.4f}", f"{s.psnr:.2f}", f"{s.ssim:.4f}", s.detail)
+                for s in ranking.means
+            ]
+            table = text_table([("pattern", "NRMSE", "PSNR", "SSIM", ""), *rows])
+            lines += [f"{ranking.title}, on {ranking.scans}", *("  " + row for row in table), ""]
+        lines += [*self.verdicts, "", *training_lines(self.scores), *self.notes]
+        return "\n".join(map(printable, lines))
+
+    def record(self) -> dict[str, Any]:
+        """The content of `evaluation.json`."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "settings": self.settings,
+            "inputs": list(self.inputs),
+            "versions": package_versions(),
+            "notes": [*training_lines(self.scores), *self.notes],
+            "verdicts": [
+                {name: getattr(ranking.means[0], name) for name in ("mode", "count", "penalty")}
+                | {"best": ranking.means[0].pattern, "text": ranking.verdict}
+                for ranking in rank(self.scores)
+            ],
+            "scores": [
+                vars(score) | {"psnr": score.psnr if math.isfinite(score.psnr) else None}
+                for score in self.scores
+            ],
+        }
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
+        """Write evaluation.csv, evaluation.json, comparison.png and report.html."""
+        folder = Path(folder).expanduser()
+        paths = table, record, *_ = evaluation_paths(folder)
+        check_writable(paths, overwrite)
+        write_text(table, csv_text([asdict(score) for score in self.scores]))
+        write_text(record, json.dumps(self.record(), indent=2, allow_nan=False) + "\n")
+        save_report(self, folder, "Evaluation")
+        return paths
+
+
+def save_report(evaluation: Evaluation, folder: Path, title: str) -> list[Path]:
+    """Write comparison.png and report.html."""
+    paths = picture, page = report_paths(folder)
+    galleries = evaluation._galleries
+    save_comparison(galleries, picture)
+    write_text(page, render_report(title, evaluation.record(), rank(evaluation.scores), galleries))
+    return paths
+
+
+def report_paths(folder: Path) -> list[Path]:
+    """The files that `save_report` writes."""
+    return [folder / "comparison.png", folder / "report.html"]
+
+
+def evaluation_paths(folder: Path) -> list[Path]:
+    """The files that `Evaluation.save` writes."""
+    return [folder / "evaluation.csv", folder / "evaluation.json", *report_paths(folder)]
