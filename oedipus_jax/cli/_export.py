@@ -45,7 +45,7 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a mask for BART, MATLAB, fastMRI, a spreadsheet or a Pulseq scanner."""
-    from oedipus_jax.data._pulseq import describe_sequence
+    from oedipus_jax.data.write import describe_sequence
     from oedipus_jax.studies._export import export_designed
 
     options = {

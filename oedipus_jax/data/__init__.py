@@ -1,17 +1,13 @@
 """Scans, masks and trajectories: reading, calibration, simulation and export."""
 
-from oedipus_jax.data._calibrate import compress_coils, crop_scan
-from oedipus_jax.data._espirit import estimate_maps
-from oedipus_jax.data._export import export_mask
 from oedipus_jax.data._load import load_scans
-from oedipus_jax.data._masks import read_mask
-from oedipus_jax.data._noise import noise_level, whiten
-from oedipus_jax.data._noncartesian import NonCartesianScan, load_noncartesian
+from oedipus_jax.data._noise import noise_level
 from oedipus_jax.data._options import LoadOptions
-from oedipus_jax.data._prepared import save_scan
 from oedipus_jax.data._scan import Scan
 from oedipus_jax.data._simulate import demo_scan, simulate_coils, simulate_scan
-from oedipus_jax.data._trajectory import export_trajectory, read_trajectory
+from oedipus_jax.data.prepare import compress_coils, crop_scan, estimate_maps, whiten
+from oedipus_jax.data.read import NonCartesianScan, load_noncartesian, read_mask, read_trajectory
+from oedipus_jax.data.write import export_mask, export_trajectory, save_scan
 
 __all__ = [
     "LoadOptions",

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -11,30 +10,20 @@ from pathlib import Path
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import file_sha256
-from oedipus_jax.data._bare import bare_source
-from oedipus_jax.data._bart import bart_source
-from oedipus_jax.data._calibrate import RawSlice, calibrate, compress_scan, crop_scan
-from oedipus_jax.data._containers import (
-    CONTAINERS,
-    StoredArray,
-    hdf5_arrays,
-    open_arrays,
-    open_hdf5,
-)
-from oedipus_jax.data._fastmri import fastmri_source, is_fastmri
-from oedipus_jax.data._formats import detect_format, locate
 from oedipus_jax.data._grid import find_acquired, has_gaps
-from oedipus_jax.data._images import dicom_header, dicom_source, nifti_source
-from oedipus_jax.data._ismrmrd import find_group, ismrmrd_source
-from oedipus_jax.data._maps_file import maps_for_slice, open_maps
 from oedipus_jax.data._options import LoadOptions, choose_slices
-from oedipus_jax.data._prepared import prepared_source
+from oedipus_jax.data._raw import RawSlice
 from oedipus_jax.data._scan import Scan
-from oedipus_jax.data._source import MAGNITUDE_NOTE, Source, reading
-from oedipus_jax.data._twix import twix_source
-
-_SCAN_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mrd", ".cfl", ".dat", ".nii", ".nii.gz")
-_DESIGN_OUTPUT = re.compile(r"(mask|noise|trajectory)_R[\d.]+\.\w+|candidates\.cfl")
+from oedipus_jax.data.prepare import calibrate, compress_scan, crop_scan
+from oedipus_jax.data.read import (
+    StoredArray,
+    folder_inputs,
+    locate,
+    open_maps,
+    open_source,
+    read_with_maps,
+    reading,
+)
 
 
 def load_scans(
@@ -66,78 +55,10 @@ def load_scans(
             with reading(maps_path):
                 maps = open_maps(maps_path, options, stack)
         for path in dict.fromkeys(given):
-            for files in _folder_inputs(path, maps_path) if path.is_dir() else [[path]]:
+            for files in folder_inputs(path, maps_path) if path.is_dir() else [[path]]:
                 with reading(files[0] if len(files) == 1 else path):
                     scans += _read_scans(files, maps, options, allow_undersampled)
     return scans
-
-
-def _folder_inputs(folder: Path, maps_path: Path | None) -> list[list[Path]]:
-    """The scans directly in a folder: single files, and the files of each DICOM series."""
-    inputs: dict[object, list[Path]] = {}
-    with reading(folder):
-        entries = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
-    if folder / "design.json" in entries:
-        entries = [path for path in entries if not _DESIGN_OUTPUT.fullmatch(path.name)]
-    entries = [path for path in entries if path.name != "checkpoint.npz"]
-    for path in entries:
-        with reading(path):
-            if maps_path is not None and path.samefile(maps_path):
-                continue
-            if path.name.lower().endswith(_SCAN_SUFFIXES):
-                inputs[path] = [path]
-            elif path.stat().st_size and detect_format(path) == "dicom":
-                header = dicom_header(path)
-                if "Rows" in header or path.suffix:  # a DICOMDIR is an index, not an image
-                    inputs.setdefault(header.get("SeriesInstanceUID"), []).append(path)
-    if not inputs:
-        raise InputError(
-            f"{folder} holds no scans. Name the folder that the files are directly in."
-        )
-    return list(inputs.values())
-
-
-def _open_source(files: list[Path], options: LoadOptions, stack: ExitStack) -> Source:
-    path = files[0]
-    kind = detect_format(path)
-    if kind == "dicom":
-        return dicom_source(files, options)
-    if kind == "nifti":
-        return nifti_source(path, options, stack)
-    if kind == "twix":
-        return twix_source(path, options, stack)
-    if kind == "bart":
-        return bart_source(path, options)
-    if kind == "hdf5":
-        file = open_hdf5(path, stack)
-        if (group := find_group(file)) is not None:
-            return ismrmrd_source(group, options)
-        if is_fastmri(file) and options.variable is None:
-            return fastmri_source(file, options)
-        return bare_source(hdf5_arrays(file), options)
-    if kind not in CONTAINERS:
-        raise InputError(
-            "Its content is not that of a scan. Give NumPy, MATLAB, BART, ISMRMRD, fastMRI, "
-            "Siemens twix, NIfTI or DICOM data."
-        )
-    arrays = open_arrays(path, kind, options, stack)
-    if kind == "npz" and "image" in arrays and options.variable is None:
-        return prepared_source(arrays, options)
-    return bare_source(arrays, options)
-
-
-def _with_maps(
-    source: Source, index: int, maps: StoredArray | None, options: LoadOptions
-) -> RawSlice | Scan:
-    found = source.read(index)
-    maps = maps or source.maps
-    if maps is None:
-        return found
-    grid = found.shape if isinstance(found, Scan) else found.kspace.shape[1:]
-    shape = (None if found.kspace is None else len(found.kspace), *grid)
-    notes = [note for note in found.notes if note != MAGNITUDE_NOTE]
-    supplied = maps_for_slice(maps, source, index, shape, options)
-    return replace(found, maps=supplied, notes=(*notes, "Used the coil maps supplied."))
 
 
 def _refuse_undersampled(found: RawSlice | Scan) -> None:
@@ -162,9 +83,9 @@ def _read_scans(
 ) -> Iterator[Scan]:
     digest = cache(lambda: _digest(files))
     with ExitStack() as stack:
-        source = _open_source(files, options, stack)
+        source = open_source(files, options, stack)
         for index in choose_slices(source.count, options):
-            found = _with_maps(source, index, maps, options)
+            found = read_with_maps(source, index, maps, options)
             if not allow_undersampled:
                 _refuse_undersampled(found)
             if isinstance(found, Scan):

@@ -1,14 +1,11 @@
-"""Noise: its level, its covariance between channels, and whitening."""
+"""Finding the noise in data that comes without a noise scan."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from oedipus_jax._errors import InputError
-from oedipus_jax.data._grid import find_acquired, power, to_image, to_kspace
-from oedipus_jax.data._scan import Scan, checked_channels, checked_complex
+from oedipus_jax.data._grid import power, to_image, to_kspace
+from oedipus_jax.data._scan import Scan
 
 _BLOCK = 4  # Haar coefficients along the side of a background block, so 8 pixels
-_SILENT = 1e-3  # noise variance, relative to the typical channel's, below which one is dead
 
 
 def _rms(samples: np.ndarray) -> float:
@@ -65,44 +62,6 @@ def background_noise(kspace: np.ndarray, acquired: np.ndarray) -> np.ndarray | N
     # covariance would distort the coils.
     levels = [_rms(band) for band in bands]
     return np.concatenate(bands[1:], axis=1) if max(levels) < 1.4 * min(levels) else None
-
-
-def whitening_matrix(noise: np.ndarray) -> tuple[np.ndarray, float]:
-    """A channel mixing that makes (coil, sample) noise white, and the noise's level after it.
-
-    The typical channel keeps its scale. So do directions without noise, which come from dead or
-    duplicated channels and would otherwise be amplified without limit.
-    """
-    coils, count = noise.shape
-    covariance = noise @ noise.conj().T / count
-    if count < 8 * coils:  # too few samples to measure correlations
-        covariance = np.diag(np.diag(covariance))
-    variances, directions = np.linalg.eigh(covariance)
-    typical = np.median(variances[variances > 1e-6 * variances[-1]])
-    gains = np.sqrt(typical / np.where(variances > _SILENT * typical, variances, typical))
-    return (directions * gains) @ directions.conj().T, float(np.sqrt(typical))
-
-
-def whiten(kspace: ArrayLike, noise: ArrayLike | None = None) -> np.ndarray:
-    """Mix the channels of (coil, row, column) k-space so that their noise is equal and independent.
-
-    Args:
-        kspace: centred measurements.
-        noise: (coil, sample) noise-only data. By default the image background serves, and data
-            with no clean background comes back unchanged.
-    """
-    data = checked_channels(kspace, "k-space")
-    if noise is None:
-        samples = background_noise(data, find_acquired(data))
-        if samples is None:
-            return data
-    else:
-        samples = checked_complex(noise, "the noise scan")
-        if samples.ndim != 2 or len(samples) != len(data):
-            raise InputError(
-                f"The noise scan has shape {samples.shape}. Give ({len(data)} coils, samples)."
-            )
-    return np.tensordot(whitening_matrix(samples)[0], data, 1)
 
 
 def noise_level(scan: Scan) -> float:

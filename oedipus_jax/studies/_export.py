@@ -8,8 +8,8 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import export_mask, export_trajectory, read_mask, read_trajectory
-from oedipus_jax.data._cfl import header_numbers
 from oedipus_jax.data._grid import as_shape
+from oedipus_jax.data.read import header_numbers
 from oedipus_jax.studies.evaluation._origin import (
     GivenMask,
     Origin,

@@ -10,7 +10,8 @@ from data.makers import assert_same_data, error, fft, head, ifft, noise, run, sa
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import LoadOptions, demo_scan, load_scans, save_scan
-from oedipus_jax.data._cfl import read_cfl, write_cfl
+from oedipus_jax.data.read import read_cfl
+from oedipus_jax.data.write import write_cfl
 
 
 @pytest.fixture

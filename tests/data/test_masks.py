@@ -7,7 +7,7 @@ from data.makers import error, load_cfl, run, save_cfl
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import demo_scan, export_mask, read_mask
-from oedipus_jax.data._export import MASK_FORMATS
+from oedipus_jax.data.write import MASK_FORMATS
 
 
 def make_mask(mode, shape=(9, 12)):

@@ -13,8 +13,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import file_sha256
 from oedipus_jax.data import Scan, read_mask
-from oedipus_jax.data._formats import locate
-from oedipus_jax.data._masks import checked_mask
+from oedipus_jax.data.read import checked_mask, locate
 from oedipus_jax.studies.design._result import Design
 from oedipus_jax.studies.evaluation._record import (
     CANDIDATES_FILE,

@@ -7,10 +7,10 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import LoadOptions, NonCartesianScan, Scan, compress_coils, estimate_maps
-from oedipus_jax.data._calibrate import DEFAULT_COILS
 from oedipus_jax.data._grid import crop_centre, to_kspace
-from oedipus_jax.data._noise import background_noise, whitening_matrix
-from oedipus_jax.data._source import unused_flags
+from oedipus_jax.data._noise import background_noise
+from oedipus_jax.data.prepare import DEFAULT_COILS, whitening_matrix
+from oedipus_jax.data.read import unused_flags
 from oedipus_jax.operators import noncartesian_encoding
 from oedipus_jax.recon import reconstruct
 from oedipus_jax.studies.problem._density import density_weights

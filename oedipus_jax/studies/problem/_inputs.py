@@ -7,7 +7,7 @@ from typing import Any
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import LoadOptions, Scan, load_noncartesian, load_scans
-from oedipus_jax.data._source import NonCartesianError
+from oedipus_jax.data.read import NonCartesianError
 from oedipus_jax.studies.problem._gridding import GriddedScan, grid_scan
 from oedipus_jax.studies.problem._settings import Settings, make_settings
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from oedipus_jax._errors import InputError, import_extra
 from oedipus_jax._files import atomic_path
-from oedipus_jax.data._schedule import Schedule
+from oedipus_jax.data.write._schedule import Schedule
 
 # Limits that clinical whole-body systems meet.
 _SYSTEM = {

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._containers import StoredArray
 from oedipus_jax.data._grid import to_kspace
-from oedipus_jax.data._guess import fine_disagreement, guess_domain, is_frequency_axis
 from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data._scan import checked_complex
+from oedipus_jax.data.read.axes._guess import fine_disagreement, guess_domain, is_frequency_axis
+from oedipus_jax.data.read.files import StoredArray
 
 _WHOLE = 20_000_000  # values up to which an array is read whole to judge its axes
 

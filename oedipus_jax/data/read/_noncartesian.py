@@ -10,21 +10,27 @@ from scipy.spatial import KDTree
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import file_sha256
-from oedipus_jax.data._bare import MAPS_NAME, find_trajectory
-from oedipus_jax.data._containers import CONTAINERS, StoredArray, open_arrays, open_hdf5
-from oedipus_jax.data._formats import detect_format, locate
 from oedipus_jax.data._grid import as_shape
-from oedipus_jax.data._ismrmrd import (
+from oedipus_jax.data._options import LoadOptions, check_size
+from oedipus_jax.data._scan import checked_complex
+from oedipus_jax.data.read._bare import MAPS_NAME, find_trajectory
+from oedipus_jax.data.read._ismrmrd import (
     find_group,
     read_encoding,
     read_heads,
     read_positions,
     read_samples,
 )
-from oedipus_jax.data._options import LoadOptions, check_size
-from oedipus_jax.data._scan import checked_complex
-from oedipus_jax.data._source import reading
-from oedipus_jax.data._trajectory import EDGE, checked_trajectory, components_first
+from oedipus_jax.data.read._trajectory import EDGE, checked_trajectory, components_first
+from oedipus_jax.data.read.files import (
+    CONTAINERS,
+    StoredArray,
+    detect_format,
+    locate,
+    open_arrays,
+    open_hdf5,
+    reading,
+)
 
 _LIMITS = LoadOptions()
 _WEIGHT_NAMES = ("w", "weights", "dcf", "density")

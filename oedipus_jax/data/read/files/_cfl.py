@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax._files import atomic_path, write_text
-from oedipus_jax.data._source import check_complete
+from oedipus_jax.data.read.files._damage import check_complete
 
 BART_AXES = 16
 
@@ -51,13 +50,3 @@ def read_cfl(path: Path) -> np.ndarray:
         )
     shape = (*sizes, *[1] * BART_AXES)[:BART_AXES]
     return np.memmap(data, "<c8", "r", shape=shape, order="F")
-
-
-def write_cfl(path: Path, array: np.ndarray, sections: dict[str, str] | None = None) -> None:
-    """Write the pair, the header last. BART skips `sections` that it does not know."""
-    data, header = cfl_pair(path)
-    sizes = " ".join(map(str, (*array.shape, *[1] * (BART_AXES - array.ndim))))
-    with atomic_path(data) as temporary:
-        temporary.write_bytes(array.astype("<c8").tobytes(order="F"))
-    entries = {"Dimensions": sizes, **(sections or {})}
-    write_text(header, "".join(f"# {key}\n{value}\n" for key, value in entries.items()))

@@ -12,10 +12,10 @@ import h5py
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._containers import check_stored
 from oedipus_jax.data._options import LoadOptions, check_size
-from oedipus_jax.data._readouts import Grid, Readout, readout_source
-from oedipus_jax.data._source import EPI, NON_CARTESIAN, NonCartesianError, Source, check_complete
+from oedipus_jax.data.read._readouts import Grid, Readout, readout_source
+from oedipus_jax.data.read._source import EPI, NON_CARTESIAN, NonCartesianError, Source
+from oedipus_jax.data.read.files import check_complete, check_stored
 
 _NOISE, _CALIBRATION_ONLY, _CALIBRATION_AND_IMAGING, _REVERSED = 19, 20, 21, 22
 # Not 29 (surface-coil correction), which Siemens' converter also sets on imaging readouts.

@@ -11,11 +11,11 @@ from PIL import Image
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import atomic_path, check_writable
-from oedipus_jax.data._cfl import cfl_pair, write_cfl
-from oedipus_jax.data._masks import checked_mask
-from oedipus_jax.data._pulseq import Protocol, write_sequence
-from oedipus_jax.data._schedule import Schedule, make_schedule
-from oedipus_jax.data._table import write_table
+from oedipus_jax.data.read import cfl_pair, checked_mask
+from oedipus_jax.data.write._cfl import write_cfl
+from oedipus_jax.data.write._pulseq import Protocol, write_sequence
+from oedipus_jax.data.write._schedule import Schedule, make_schedule
+from oedipus_jax.data.write._table import write_table
 
 MASK_FORMATS = ("npy", "cfl", "mat", "h5", "png", "csv", "seq")
 _ALIASES = {"hdr": "cfl", "hdf5": "h5"}

@@ -1,20 +1,18 @@
 """Delimited text, however a spreadsheet saved it."""
 
 import csv
-import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax._files import write_text
 from oedipus_jax._text import text_encoding
 from oedipus_jax.data._options import LoadOptions, check_size
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
-_FORMAT_VERSION = 1
+TABLE_VERSION = 1
 _REMARK = re.compile(r'\s*"?(#+(\s|$)|sep=)')  # but not a spreadsheet's #N/A or #DIV/0!
 _WORDS = {"true": 1.0, "false": 0.0}
 
@@ -66,15 +64,6 @@ def read_columns(rows: list[Row], key: str, wanted: Sequence[str]) -> dict[str, 
             raise InputError(f"Two columns are headed {name}. Remove one.")
         at = names.index(name)
         columns[name] = np.array([to_number("".join(cells[at : at + 1]), n) for n, cells in body])
-    if np.any(columns.pop("format_version", _FORMAT_VERSION) != _FORMAT_VERSION):
+    if np.any(columns.pop("format_version", TABLE_VERSION) != TABLE_VERSION):
         raise InputError("The table has an unknown format_version. Upgrade oedipus-jax.")
     return columns
-
-
-def write_table(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write plain CSV. Facts about the whole table are columns too: spreadsheets spoil comments."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*headings, "format_version"])
-    writer.writerows([*row, _FORMAT_VERSION] for row in rows)
-    write_text(path, text.getvalue())

@@ -4,14 +4,14 @@ import h5py
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._calibrate import RawSlice
-from oedipus_jax.data._containers import hdf5_arrays
 from oedipus_jax.data._grid import find_acquired
-from oedipus_jax.data._ismrmrd import read_encoding
 from oedipus_jax.data._options import LoadOptions
-from oedipus_jax.data._readouts import oversampling_note, remove_oversampling
+from oedipus_jax.data._raw import RawSlice
 from oedipus_jax.data._scan import checked_channels
-from oedipus_jax.data._source import Source, field_of_view, unused_flags
+from oedipus_jax.data.read._ismrmrd import read_encoding
+from oedipus_jax.data.read._readouts import oversampling_note, remove_oversampling
+from oedipus_jax.data.read._source import Source, field_of_view, unused_flags
+from oedipus_jax.data.read.files import hdf5_arrays
 
 _COMPANIONS = ("ismrmrd_header", "reconstruction_rss", "reconstruction_esc")
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._calibrate import RawSlice
 from oedipus_jax.data._grid import centre_slice, plane_weights, to_image, to_kspace
 from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
-from oedipus_jax.data._source import Source, field_of_view, unused_flags
+from oedipus_jax.data._raw import RawSlice
+from oedipus_jax.data.read._source import Source, field_of_view, unused_flags
 
 
 @dataclass(frozen=True)

@@ -6,20 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._calibrate import RawSlice
-from oedipus_jax.data._containers import Index, StoredArray
 from oedipus_jax.data._grid import find_acquired, plane_weights, to_image, to_kspace
-from oedipus_jax.data._guess import (
+from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
+from oedipus_jax.data._raw import RawSlice
+from oedipus_jax.data._scan import Scan, checked_complex
+from oedipus_jax.data.read._source import NON_CARTESIAN, NonCartesianError, Source, image_scan
+from oedipus_jax.data.read.axes import (
+    Layout,
+    arrange,
+    find_layout,
     guess_domain,
     is_set_of_shots,
     peak_offset,
     peaks_at_edge,
     wraps_around,
 )
-from oedipus_jax.data._layout import Layout, arrange, find_layout
-from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
-from oedipus_jax.data._scan import Scan, checked_complex
-from oedipus_jax.data._source import NON_CARTESIAN, NonCartesianError, Source, image_scan
+from oedipus_jax.data.read.files import Index, StoredArray
 
 MAPS_NAME = re.compile(r"sens(?!e_)|maps?$|csm|^mps$|^b1$", re.IGNORECASE)
 TRAJECTORY_NAME = re.compile(r"traj|coord|^k$|^kloc", re.IGNORECASE)

@@ -1,13 +1,12 @@
 """From raw multi-coil k-space to a scan, and making a scan smaller."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._espirit import estimate_maps
 from oedipus_jax.data._grid import (
     as_shape,
     crop_centre,
@@ -17,24 +16,13 @@ from oedipus_jax.data._grid import (
     to_image,
     to_kspace,
 )
-from oedipus_jax.data._noise import background_noise, noise_floor, whitening_matrix
+from oedipus_jax.data._noise import background_noise, noise_floor
+from oedipus_jax.data._raw import RawSlice
 from oedipus_jax.data._scan import Scan, checked_channels, checked_complex
+from oedipus_jax.data.prepare._espirit import estimate_maps
+from oedipus_jax.data.prepare._whiten import whitening_matrix
 
 DEFAULT_COILS = 8
-
-
-@dataclass(frozen=True, eq=False)
-class RawSlice:
-    """Centred (coil, row, column) k-space as a file holds it, and what came with it."""
-
-    kspace: np.ndarray
-    noise: np.ndarray | None = None  # (coil, sample)
-    noise_gain: float | None = 1.0  # from the noise scan's level to the data's, if known
-    calibration: np.ndarray | None = None  # a separate reference scan on the same grid
-    maps: np.ndarray | None = None
-    acquired: np.ndarray | None = None
-    fov: tuple[float, float] | None = None
-    notes: tuple[str, ...] = ()
 
 
 def sense_combine(kspace: np.ndarray, maps: np.ndarray | None) -> np.ndarray:

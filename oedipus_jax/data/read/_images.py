@@ -13,13 +13,8 @@ import numpy as np
 from oedipus_jax._errors import InputError, import_extra
 from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
 from oedipus_jax.data._scan import Scan
-from oedipus_jax.data._source import (
-    Source,
-    check_complete,
-    field_of_view,
-    image_scan,
-    unused_flags,
-)
+from oedipus_jax.data.read._source import Source, field_of_view, image_scan, unused_flags
+from oedipus_jax.data.read.files import check_complete
 
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 

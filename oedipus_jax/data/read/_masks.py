@@ -9,13 +9,22 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._cfl import read_cfl
-from oedipus_jax.data._containers import CONTAINERS, StoredArray, in_memory, open_arrays
-from oedipus_jax.data._formats import detect_format, locate
 from oedipus_jax.data._grid import as_shape
 from oedipus_jax.data._options import LoadOptions, check_size
-from oedipus_jax.data._source import reading
-from oedipus_jax.data._table import Row, read_columns, read_rows, to_number
+from oedipus_jax.data.read.files import (
+    CONTAINERS,
+    Row,
+    StoredArray,
+    detect_format,
+    in_memory,
+    locate,
+    open_arrays,
+    read_cfl,
+    read_columns,
+    read_rows,
+    reading,
+    to_number,
+)
 
 _LIMITS = LoadOptions()
 

@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._bare import MAPS_NAME
-from oedipus_jax.data._bart import bart_array
-from oedipus_jax.data._containers import CONTAINERS, StoredArray, open_arrays
-from oedipus_jax.data._formats import detect_format
-from oedipus_jax.data._layout import Layout, arrange
 from oedipus_jax.data._options import LoadOptions
-from oedipus_jax.data._source import Source
+from oedipus_jax.data._raw import RawSlice
+from oedipus_jax.data._scan import Scan
+from oedipus_jax.data.read._bare import MAPS_NAME
+from oedipus_jax.data.read._bart import bart_array
+from oedipus_jax.data.read._source import MAGNITUDE_NOTE, Source
+from oedipus_jax.data.read.axes import Layout, arrange
+from oedipus_jax.data.read.files import CONTAINERS, StoredArray, detect_format, open_arrays
 
 # Orders to try for the axes: c(oil), r(ow), k (column) and s(lice).
 _ORDERS = ("crk", "rkc", "rk", "scrk", "rksc", "rkcs", "srkc", "csrk")
@@ -48,7 +49,7 @@ def _maps_layout(shape: tuple[int, ...], source: Source, sizes: dict[str, int | 
     )
 
 
-def maps_for_slice(
+def _maps_for_slice(
     maps: StoredArray,
     source: Source,
     index: int,
@@ -61,3 +62,18 @@ def maps_for_slice(
     )
     block = maps.read(options, {} if layout.slices is None else {layout.slices: index})
     return arrange(block, layout.coil, layout.rows, layout.columns)
+
+
+def read_with_maps(
+    source: Source, index: int, maps: StoredArray | None, options: LoadOptions
+) -> RawSlice | Scan:
+    """One slice, with `maps` or else those that its file holds."""
+    found = source.read(index)
+    maps = maps or source.maps
+    if maps is None:
+        return found
+    grid = found.shape if isinstance(found, Scan) else found.kspace.shape[1:]
+    shape = (None if found.kspace is None else len(found.kspace), *grid)
+    notes = [note for note in found.notes if note != MAGNITUDE_NOTE]
+    supplied = _maps_for_slice(maps, source, index, shape, options)
+    return replace(found, maps=supplied, notes=(*notes, "Used the coil maps supplied."))

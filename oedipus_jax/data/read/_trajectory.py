@@ -7,19 +7,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oedipus_jax._errors import InputError
-from oedipus_jax._files import atomic_path, check_writable
-from oedipus_jax.data._bare import TRAJECTORY_NAME
-from oedipus_jax.data._cfl import cfl_pair, header_numbers, read_cfl, write_cfl
-from oedipus_jax.data._containers import CONTAINERS, in_memory, open_arrays
-from oedipus_jax.data._formats import detect_format, locate
 from oedipus_jax.data._grid import as_shape
 from oedipus_jax.data._options import LoadOptions
-from oedipus_jax.data._source import reading
-from oedipus_jax.data._table import read_columns, read_rows, write_table
+from oedipus_jax.data.read._bare import TRAJECTORY_NAME
+from oedipus_jax.data.read.files import (
+    CONTAINERS,
+    detect_format,
+    header_numbers,
+    in_memory,
+    locate,
+    open_arrays,
+    read_cfl,
+    read_columns,
+    read_rows,
+    reading,
+)
 
 EDGE = 0.5 + 1e-4  # allows for rounding in stored positions
-_HEADINGS = ("shot", "sample", "k_row", "k_column")
-_SHAPE_SECTION = "ImageShape"
+TRAJECTORY_HEADINGS = ("shot", "sample", "k_row", "k_column")
+SHAPE_SECTION = "ImageShape"
 
 
 def checked_trajectory(values: ArrayLike) -> np.ndarray:
@@ -60,16 +66,18 @@ def _from_bart(path: Path, image_shape: tuple[int, int] | None) -> np.ndarray:
     positions = components_first(array.reshape(3, array.shape[1], -1, order="F"))
     # Without a size, take the smallest even one that holds the trajectory, as `bart nufft` does.
     smallest = 2 * max(1, int(np.ceil(np.abs(positions).max() - 1e-3)))
-    shape = image_shape or header_numbers(path, _SHAPE_SECTION) or (smallest, smallest)
+    shape = image_shape or header_numbers(path, SHAPE_SECTION) or (smallest, smallest)
     return positions / np.reshape(as_shape(shape, "The image shape"), (2, 1, 1))
 
 
 def _from_table(path: Path) -> np.ndarray:
-    columns = read_columns(read_rows(path), "k_row", _HEADINGS) or {}
-    if len(columns) != len(_HEADINGS):
-        raise InputError(f"A trajectory table needs the columns {', '.join(_HEADINGS)}. Add them.")
+    columns = read_columns(read_rows(path), "k_row", TRAJECTORY_HEADINGS) or {}
+    if len(columns) != len(TRAJECTORY_HEADINGS):
+        raise InputError(
+            f"A trajectory table needs the columns {', '.join(TRAJECTORY_HEADINGS)}. Add them."
+        )
     (shots, shot), (samples, sample) = (
-        np.unique(columns[n], return_inverse=True) for n in _HEADINGS[:2]
+        np.unique(columns[n], return_inverse=True) for n in TRAJECTORY_HEADINGS[:2]
     )
     if not len(shots) * len(samples) == len(shot) == len(np.unique(shot * len(samples) + sample)):
         raise InputError("Its shots do not all have the same samples, once each. Export it again.")
@@ -98,30 +106,3 @@ def read_trajectory(path: str | Path, image_shape: tuple[int, int] | None = None
                 "Found no single trajectory. Give .npy, .cfl or .csv, or name it `traj`."
             )
         return checked_trajectory(components_first(arrays[names[0]].read(LoadOptions())))
-
-
-def export_trajectory(
-    trajectory: ArrayLike,
-    path: str | Path,
-    image_shape: tuple[int, int],
-    *,
-    overwrite: bool = False,
-) -> list[Path]:
-    """Write a trajectory as .cfl (in BART's units and axes), .csv or .npy; return the files."""
-    path, positions = Path(path).expanduser(), checked_trajectory(trajectory)
-    rows, columns = as_shape(image_shape, "The image shape")
-    suffix = path.suffix.lower()
-    if suffix not in (".cfl", ".hdr", ".csv", ".npy"):
-        raise InputError(f"Cannot export a trajectory to {path.name!r}. Use .cfl, .csv or .npy.")
-    files = [path] if suffix in (".csv", ".npy") else cfl_pair(path)
-    check_writable(files, overwrite)
-    if suffix == ".csv":
-        shots = enumerate(positions.T.tolist())
-        write_table(path, _HEADINGS, ((s, n, *k) for s, shot in shots for n, k in enumerate(shot)))
-    elif suffix == ".npy":
-        with atomic_path(path) as temporary, temporary.open("wb") as stream:
-            np.save(stream, positions)
-    else:
-        scaled = np.stack([rows * positions[0], columns * positions[1], 0 * positions[0]])
-        write_cfl(path, scaled, {_SHAPE_SECTION: f"{rows} {columns}"})
-    return files

@@ -17,7 +17,7 @@ import scipy.io
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._options import LoadOptions, check_size
-from oedipus_jax.data._source import check_complete
+from oedipus_jax.data.read.files._damage import check_complete
 
 CONTAINERS = ("npy", "npz", "mat", "mat73", "hdf5")
 Index = tuple[int | slice, ...]

@@ -7,14 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._bare import array_source
-from oedipus_jax.data._cfl import read_cfl
-from oedipus_jax.data._containers import StoredArray, in_memory
-from oedipus_jax.data._guess import guess_domain
-from oedipus_jax.data._layout import Layout, arrange, find_layout
 from oedipus_jax.data._options import LoadOptions, choose_frame
 from oedipus_jax.data._scan import checked_complex
-from oedipus_jax.data._source import Source
+from oedipus_jax.data.read._bare import array_source
+from oedipus_jax.data.read._source import Source
+from oedipus_jax.data.read.axes import Layout, arrange, find_layout, guess_domain
+from oedipus_jax.data.read.files import StoredArray, in_memory, read_cfl
 
 _COIL, _SLICE = 3, 13
 

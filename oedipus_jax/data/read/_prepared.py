@@ -1,31 +1,15 @@
 """The .npz that holds a finished scan, and is taken as it stands."""
 
-from pathlib import Path
-
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax._files import atomic_path, check_writable
-from oedipus_jax.data._containers import StoredArray
 from oedipus_jax.data._grid import find_acquired
 from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data._scan import Scan, checked_channels
-from oedipus_jax.data._source import MAGNITUDE_NOTE, Source, unused_flags
+from oedipus_jax.data.read._source import MAGNITUDE_NOTE, Source, unused_flags
+from oedipus_jax.data.read.files import StoredArray
 
-_FORMAT_VERSION = 1
-
-
-def save_scan(scan: Scan, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write a scan as an .npz that `load_scans` reads back unchanged."""
-    path = Path(path).expanduser()
-    if path.suffix != ".npz":
-        raise InputError(f"Cannot save a scan as {path.name}. Give a name that ends in .npz.")
-    check_writable([path], overwrite)
-    fields = ("image", "maps", "kspace", "acquired", "noise_std", "fov")
-    arrays = {name: value for name in fields if (value := getattr(scan, name)) is not None}
-    with atomic_path(path) as temporary:
-        notes = np.array(scan.notes, dtype=str)
-        np.savez(temporary, format_version=_FORMAT_VERSION, notes=notes, **arrays)
+SCAN_VERSION = 1
 
 
 def prepared_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Source:
@@ -35,7 +19,7 @@ def prepared_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Sou
         return arrays[name].read(options) if name in arrays else None
 
     version = whole("format_version")
-    if version is not None and version.item() != _FORMAT_VERSION:
+    if version is not None and version.item() != SCAN_VERSION:
         raise InputError(f"Its format_version is {version.item()}. Upgrade oedipus-jax to read it.")
     shape = arrays["image"].shape
     if len(shape) not in (2, 3) or min(shape[-2:]) < 2 or not shape[0]:

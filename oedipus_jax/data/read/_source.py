@@ -1,21 +1,17 @@
-"""What every reader returns, and the handling of files that cannot be read."""
+"""What every reader returns."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._calibrate import RawSlice
 from oedipus_jax.data._options import LoadOptions
+from oedipus_jax.data._raw import RawSlice
 from oedipus_jax.data._scan import Scan
-
-if TYPE_CHECKING:
-    from oedipus_jax.data._containers import StoredArray
-    from oedipus_jax.data._layout import Layout
+from oedipus_jax.data.read.axes import Layout
+from oedipus_jax.data.read.files import StoredArray
 
 EPI = (
     "The data is echo-planar, which needs ramp regridding and ghost correction first. "
@@ -43,8 +39,8 @@ class Source:
     read: Callable[[int], RawSlice | Scan]
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()  # each slice's own file, for a DICOM series
-    maps: "StoredArray | None" = None  # coil maps kept beside the data
-    stored: "tuple[tuple[int, ...], Layout] | None" = None  # a bare array's shape and axes
+    maps: StoredArray | None = None  # coil maps kept beside the data
+    stored: tuple[tuple[int, ...], Layout] | None = None  # a bare array's shape and axes
 
 
 def image_scan(image: np.ndarray, fov: tuple[float, float] | None = None) -> Scan:
@@ -64,33 +60,3 @@ def unused_flags(options: LoadOptions, *used: str) -> tuple[str, ...]:
     given = [name for name in names if name not in used and getattr(options, name) is not None]
     flags = ", ".join("--" + name.replace("_", "-") for name in given)
     return (f"This file states its own layout, so {flags} had no effect.",) if given else ()
-
-
-def check_complete(claimed: int, present: int) -> None:
-    """Refuse a header that claims more bytes than there are."""
-    if claimed > present:
-        raise InputError(
-            f"The header claims {claimed:,} bytes but only {max(present, 0):,} are there. "
-            "The file is truncated or damaged; copy or export it again."
-        )
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Name the file in every refusal, and turn a parser's failure into one."""
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(f"{path}: {error}") from error
-    except PermissionError as error:
-        raise InputError(f"{path}: No permission to read it. Change its permissions.") from error
-    except MemoryError as error:
-        raise InputError(
-            f"{path}: Reading it ran out of memory. Take fewer slices, or save a part of it."
-        ) from error
-    except Exception as error:
-        # Parsers raise all kinds on damaged files. Their text is left out: it can quote a header.
-        raise InputError(
-            f"{path}: Cannot be read ({type(error).__name__}). It is truncated, damaged or of "
-            "another format; copy or export it again."
-        ) from error

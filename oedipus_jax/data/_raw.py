@@ -1,0 +1,19 @@
+"""The raw record: what every reader of k-space gives, and what is prepared into a scan."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class RawSlice:
+    """Centred (coil, row, column) k-space as a file holds it, and what came with it."""
+
+    kspace: np.ndarray
+    noise: np.ndarray | None = None  # (coil, sample)
+    noise_gain: float | None = 1.0  # from the noise scan's level to the data's, if known
+    calibration: np.ndarray | None = None  # a separate reference scan on the same grid
+    maps: np.ndarray | None = None
+    acquired: np.ndarray | None = None
+    fov: tuple[float, float] | None = None
+    notes: tuple[str, ...] = ()

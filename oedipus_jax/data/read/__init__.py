@@ -1,0 +1,50 @@
+"""Readers: one module for each format, all giving the same raw record."""
+
+from oedipus_jax.data.read._maps_file import open_maps, read_with_maps
+from oedipus_jax.data.read._masks import checked_mask, read_mask
+from oedipus_jax.data.read._noncartesian import NonCartesianScan, load_noncartesian
+from oedipus_jax.data.read._open import folder_inputs, open_source
+from oedipus_jax.data.read._prepared import SCAN_VERSION
+from oedipus_jax.data.read._source import NonCartesianError, unused_flags
+from oedipus_jax.data.read._trajectory import (
+    SHAPE_SECTION,
+    TRAJECTORY_HEADINGS,
+    checked_trajectory,
+    read_trajectory,
+)
+from oedipus_jax.data.read.files import (
+    BART_AXES,
+    TABLE_VERSION,
+    StoredArray,
+    cfl_pair,
+    header_numbers,
+    locate,
+    read_cfl,
+    reading,
+)
+
+__all__ = [
+    "BART_AXES",
+    "SCAN_VERSION",
+    "SHAPE_SECTION",
+    "TABLE_VERSION",
+    "TRAJECTORY_HEADINGS",
+    "NonCartesianError",
+    "NonCartesianScan",
+    "StoredArray",
+    "cfl_pair",
+    "checked_mask",
+    "checked_trajectory",
+    "folder_inputs",
+    "header_numbers",
+    "load_noncartesian",
+    "locate",
+    "open_maps",
+    "open_source",
+    "read_cfl",
+    "read_mask",
+    "read_trajectory",
+    "read_with_maps",
+    "reading",
+    "unused_flags",
+]

@@ -1,0 +1,84 @@
+"""Finding the scans in a folder, and the reader for each."""
+
+import re
+from contextlib import ExitStack
+from pathlib import Path
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._options import LoadOptions
+from oedipus_jax.data.read._bare import bare_source
+from oedipus_jax.data.read._bart import bart_source
+from oedipus_jax.data.read._fastmri import fastmri_source, is_fastmri
+from oedipus_jax.data.read._images import dicom_header, dicom_source, nifti_source
+from oedipus_jax.data.read._ismrmrd import find_group, ismrmrd_source
+from oedipus_jax.data.read._prepared import prepared_source
+from oedipus_jax.data.read._source import Source
+from oedipus_jax.data.read._twix import twix_source
+from oedipus_jax.data.read.files import (
+    CONTAINERS,
+    detect_format,
+    hdf5_arrays,
+    open_arrays,
+    open_hdf5,
+    reading,
+)
+
+_SCAN_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mrd", ".cfl", ".dat", ".nii", ".nii.gz")
+
+
+_DESIGN_OUTPUT = re.compile(r"(mask|noise|trajectory)_R[\d.]+\.\w+|candidates\.cfl")
+
+
+def folder_inputs(folder: Path, maps_path: Path | None) -> list[list[Path]]:
+    """The scans directly in a folder: single files, and the files of each DICOM series."""
+    inputs: dict[object, list[Path]] = {}
+    with reading(folder):
+        entries = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
+    if folder / "design.json" in entries:
+        entries = [path for path in entries if not _DESIGN_OUTPUT.fullmatch(path.name)]
+    entries = [path for path in entries if path.name != "checkpoint.npz"]
+    for path in entries:
+        with reading(path):
+            if maps_path is not None and path.samefile(maps_path):
+                continue
+            if path.name.lower().endswith(_SCAN_SUFFIXES):
+                inputs[path] = [path]
+            elif path.stat().st_size and detect_format(path) == "dicom":
+                header = dicom_header(path)
+                if "Rows" in header or path.suffix:  # a DICOMDIR is an index, not an image
+                    inputs.setdefault(header.get("SeriesInstanceUID"), []).append(path)
+    if not inputs:
+        raise InputError(
+            f"{folder} holds no scans. Name the folder that the files are directly in."
+        )
+    return list(inputs.values())
+
+
+def open_source(files: list[Path], options: LoadOptions, stack: ExitStack) -> Source:
+    """One file, or the files of a DICOM series; `stack` closes them."""
+    path = files[0]
+    kind = detect_format(path)
+    if kind == "dicom":
+        return dicom_source(files, options)
+    if kind == "nifti":
+        return nifti_source(path, options, stack)
+    if kind == "twix":
+        return twix_source(path, options, stack)
+    if kind == "bart":
+        return bart_source(path, options)
+    if kind == "hdf5":
+        file = open_hdf5(path, stack)
+        if (group := find_group(file)) is not None:
+            return ismrmrd_source(group, options)
+        if is_fastmri(file) and options.variable is None:
+            return fastmri_source(file, options)
+        return bare_source(hdf5_arrays(file), options)
+    if kind not in CONTAINERS:
+        raise InputError(
+            "Its content is not that of a scan. Give NumPy, MATLAB, BART, ISMRMRD, fastMRI, "
+            "Siemens twix, NIfTI or DICOM data."
+        )
+    arrays = open_arrays(path, kind, options, stack)
+    if kind == "npz" and "image" in arrays and options.variable is None:
+        return prepared_source(arrays, options)
+    return bare_source(arrays, options)

@@ -1,0 +1,16 @@
+"""Writers of scans, masks, trajectories and sequences."""
+
+from oedipus_jax.data.write._cfl import write_cfl
+from oedipus_jax.data.write._masks import MASK_FORMATS, export_mask
+from oedipus_jax.data.write._pulseq import describe_sequence
+from oedipus_jax.data.write._scan import save_scan
+from oedipus_jax.data.write._trajectory import export_trajectory
+
+__all__ = [
+    "MASK_FORMATS",
+    "describe_sequence",
+    "export_mask",
+    "export_trajectory",
+    "save_scan",
+    "write_cfl",
+]

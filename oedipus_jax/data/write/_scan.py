@@ -1,0 +1,23 @@
+"""Writing a finished scan."""
+
+from pathlib import Path
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax._files import atomic_path, check_writable
+from oedipus_jax.data._scan import Scan
+from oedipus_jax.data.read import SCAN_VERSION
+
+
+def save_scan(scan: Scan, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write a scan as an .npz that `load_scans` reads back unchanged."""
+    path = Path(path).expanduser()
+    if path.suffix != ".npz":
+        raise InputError(f"Cannot save a scan as {path.name}. Give a name that ends in .npz.")
+    check_writable([path], overwrite)
+    fields = ("image", "maps", "kspace", "acquired", "noise_std", "fov")
+    arrays = {name: value for name in fields if (value := getattr(scan, name)) is not None}
+    with atomic_path(path) as temporary:
+        notes = np.array(scan.notes, dtype=str)
+        np.savez(temporary, format_version=SCAN_VERSION, notes=notes, **arrays)

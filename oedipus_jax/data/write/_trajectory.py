@@ -1,0 +1,42 @@
+"""Writing a trajectory for other programs."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oedipus_jax._errors import InputError
+from oedipus_jax._files import atomic_path, check_writable
+from oedipus_jax.data._grid import as_shape
+from oedipus_jax.data.read import SHAPE_SECTION, TRAJECTORY_HEADINGS, cfl_pair, checked_trajectory
+from oedipus_jax.data.write._cfl import write_cfl
+from oedipus_jax.data.write._table import write_table
+
+
+def export_trajectory(
+    trajectory: ArrayLike,
+    path: str | Path,
+    image_shape: tuple[int, int],
+    *,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write a trajectory as .cfl (in BART's units and axes), .csv or .npy; return the files."""
+    path, positions = Path(path).expanduser(), checked_trajectory(trajectory)
+    rows, columns = as_shape(image_shape, "The image shape")
+    suffix = path.suffix.lower()
+    if suffix not in (".cfl", ".hdr", ".csv", ".npy"):
+        raise InputError(f"Cannot export a trajectory to {path.name!r}. Use .cfl, .csv or .npy.")
+    files = [path] if suffix in (".csv", ".npy") else cfl_pair(path)
+    check_writable(files, overwrite)
+    if suffix == ".csv":
+        shots = enumerate(positions.T.tolist())
+        write_table(
+            path, TRAJECTORY_HEADINGS, ((s, n, *k) for s, shot in shots for n, k in enumerate(shot))
+        )
+    elif suffix == ".npy":
+        with atomic_path(path) as temporary, temporary.open("wb") as stream:
+            np.save(stream, positions)
+    else:
+        scaled = np.stack([rows * positions[0], columns * positions[1], 0 * positions[0]])
+        write_cfl(path, scaled, {SHAPE_SECTION: f"{rows} {columns}"})
+    return files
