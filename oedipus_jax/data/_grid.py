@@ -6,6 +6,10 @@ import scipy.fft
 from oedipus_jax._errors import InputError
 
 Axes = tuple[int, ...]
+_COVERED = 0.95  # a few lost lines leave a scan fully sampled; any acceleration skips more
+_ROUNDING = 1e-13  # of the peak's energy: what single precision leaves of a zero
+_WIDE_GAP = 1e4  # in energy, between such errors and the weakest measurements
+_FILLED = 0.9  # quantisation zeroes fewer of a line's samples than any mask does
 
 
 def to_kspace(image: np.ndarray, axes: Axes = (-2, -1)) -> np.ndarray:
@@ -51,7 +55,7 @@ def crop_centre(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     if shape[0] > rows or shape[1] > columns:
         raise InputError(
             f"Cannot crop a {rows}x{columns} scan to {shape[0]}x{shape[1]}. "
-            "Give a --matrix no larger than the scan."
+            "Give a `matrix` no larger than the scan."
         )
     return values[..., centre_slice(rows, shape[0]), centre_slice(columns, shape[1])]
 
@@ -68,7 +72,7 @@ def envelope(acquired: np.ndarray) -> np.ndarray:
 
 def has_gaps(acquired: np.ndarray | None) -> bool:
     """Whether samples are missing inside the covered region, rather than only around it."""
-    return acquired is not None and bool(acquired.sum() < 0.95 * envelope(acquired).sum())
+    return acquired is not None and bool(acquired.sum() < _COVERED * envelope(acquired).sum())
 
 
 def find_acquired(kspace: np.ndarray) -> np.ndarray:
@@ -77,13 +81,13 @@ def find_acquired(kspace: np.ndarray) -> np.ndarray:
     live = energy > 0
     # A trip through the image domain leaves rounding errors in place of zeros. They count as
     # zeros if a wide gap parts them from the measurements; a smooth decay has no such gap.
-    loud = energy > 1e-13 * energy.max()
+    loud = energy > _ROUNDING * energy.max()
     if (
         loud.any()
         and not loud.all()
-        and np.quantile(energy[loud], 0.01) > 1e4 * energy[~loud].max()
+        and np.quantile(energy[loud], 0.01) > _WIDE_GAP * energy[~loud].max()
     ):
         live = loud
     lines = np.outer(live.any(axis=1), live.any(axis=0))
     # Quantised data has stray zeros that are measurements.
-    return live if live.sum() < 0.9 * lines.sum() else lines
+    return live if live.sum() < _FILLED * lines.sum() else lines

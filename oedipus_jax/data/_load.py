@@ -42,6 +42,17 @@ def load_scans(
             folders of them. In a folder, each DICOM series counts as one file.
         options: which slices to take, and how to read bare arrays.
         allow_undersampled: also accept scans that can be reconstructed but not designed from.
+
+    Returns:
+        One `Scan` for each slice taken, in the order of the files.
+
+    Example:
+        >>> import numpy as np
+        >>> from oedipus_jax.data import LoadOptions, demo_scan, load_scans
+        >>> np.save("raw.npy", demo_scan((32, 24), coils=6).kspace)
+        >>> (scan,) = load_scans("raw.npy", LoadOptions(coils=4))
+        >>> scan.maps.shape
+        (4, 32, 24)
     """
     options = options or LoadOptions()
     given = [locate(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
@@ -97,7 +108,7 @@ def _read_scans(
             name, notes = path.name, [*source.notes, *scan.notes]
             if source.count > 1:
                 name += f"[{index}]"
-                notes.append(f"Slice {index} of 0 to {source.count - 1} (--slices, --spread).")
+                notes.append(f"Slice {index} of 0 to {source.count - 1} (`slices`, `spread`).")
             if scan.acquired is not None:
                 notes.append(f"{1 - scan.sampled_fraction:.1%} of k-space was never acquired.")
             yield replace(scan, name=name, sha256=digest(), notes=tuple(dict.fromkeys(notes)))

@@ -6,6 +6,9 @@ from oedipus_jax.data._grid import power, to_image, to_kspace
 from oedipus_jax.data._scan import Scan
 
 _BLOCK = 4  # Haar coefficients along the side of a background block, so 8 pixels
+_EDGE_RING, _MIDDLE_RING = (0.9, 1.0), (0.3, 0.5)  # quantiles of the distance from the centre
+_FLAT = 1.15  # rings of pure noise agree within this factor, even on small grids
+_ALIKE = 1.4  # and so do the background's bands, from far fewer samples
 
 
 def _rms(samples: np.ndarray) -> float:
@@ -22,8 +25,8 @@ def _ring_level(kspace: np.ndarray, acquired: np.ndarray, inner: float, outer: f
 
 def noise_floor(kspace: np.ndarray, acquired: np.ndarray) -> float:
     """The level at which k-space flattens out, or 0 if signal is still decaying at its edge."""
-    edge = _ring_level(kspace, acquired, 0.9, 1)
-    return edge if _ring_level(kspace, acquired, 0.3, 0.5) < 1.15 * edge else 0.0
+    edge = _ring_level(kspace, acquired, *_EDGE_RING)
+    return edge if _ring_level(kspace, acquired, *_MIDDLE_RING) < _FLAT * edge else 0.0
 
 
 def _background_bands(kspace: np.ndarray, acquired: np.ndarray) -> np.ndarray | None:
@@ -48,7 +51,7 @@ def _background_bands(kspace: np.ndarray, acquired: np.ndarray) -> np.ndarray | 
 
 def estimate_noise_std(kspace: np.ndarray, acquired: np.ndarray) -> float:
     """The smaller of two upper estimates: the edge of k-space and the background's fine detail."""
-    level = _ring_level(kspace, acquired, 0.9, 1)
+    level = _ring_level(kspace, acquired, *_EDGE_RING)
     bands = _background_bands(kspace, acquired)
     return level if bands is None else min(level, _rms(bands[3]))
 
@@ -61,14 +64,23 @@ def background_noise(kspace: np.ndarray, acquired: np.ndarray) -> np.ndarray | N
     # Noise fills the four bands alike. Anatomy and ringing do not, and whitening by their
     # covariance would distort the coils.
     levels = [_rms(band) for band in bands]
-    return np.concatenate(bands[1:], axis=1) if max(levels) < 1.4 * min(levels) else None
+    return np.concatenate(bands[1:], axis=1) if max(levels) < _ALIKE * min(levels) else None
 
 
 def noise_level(scan: Scan) -> float:
     """The standard deviation of one complex k-space sample's noise, in the data's units.
 
-    This is `scan.noise_std` if it was measured, and otherwise an estimate that errs high on
-    images with neither background nor much noise.
+    Args:
+        scan: any scan, with k-space or only an image.
+
+    Returns:
+        `scan.noise_std` if it was measured. Otherwise an estimate from the edge of k-space and the
+        image's background, which errs high on images with neither background nor much noise.
+
+    Example:
+        >>> from oedipus_jax.data import demo_scan, noise_level
+        >>> round(noise_level(demo_scan((32, 24))), 3)
+        0.01
     """
     if scan.noise_std is not None:
         return scan.noise_std

@@ -19,6 +19,26 @@ class LoadOptions:
     """How to read a file. None means: work it out, and say in `Scan.notes` what was assumed.
 
     Axes are numbered from 0 as the file stores them; negative numbers count from the end.
+
+    Attributes:
+        variable: the array to read from a MATLAB, NumPy or HDF5 file.
+        coil_axis: the axis of a bare array that holds the coils.
+        slice_axis: the axis of a bare array or a volume that holds the slices.
+        readout_axis: the axis that becomes the rows, or along which 3D k-space is cut.
+        domain: what a bare array holds: "kspace" or "image".
+        centring: where its k-space origin is: "centre" or "corner".
+        slices: which slices to take, as "4", "2,5,8", "2:9" or "all". The middle one by default.
+        spread: take this many evenly spread slices instead.
+        frame: which echo, repetition, average or time frame to take. The first by default.
+        maps: a file of coil maps to use in place of estimated ones.
+        coils: compress to this many channels. Raw data gets at most 8 by default.
+        matrix: (rows, columns) to crop k-space to, keeping the field of view.
+        max_gb: the most gigabytes to read at once, counted as complex128.
+
+    Example:
+        >>> from oedipus_jax.data import LoadOptions
+        >>> LoadOptions(slices="2:9", matrix=[128, 96]).matrix
+        (128, 96)
     """
 
     variable: str | None = _option("Array to read from a MATLAB, NumPy or HDF5 file.")
@@ -44,17 +64,17 @@ class LoadOptions:
     def __post_init__(self) -> None:
         for name, choices in (("domain", ("kspace", "image")), ("centring", ("centre", "corner"))):
             if (value := getattr(self, name)) not in (None, *choices):
-                raise InputError(f"Unknown --{name} {value!r}. Choose {' or '.join(choices)}.")
+                raise InputError(f"Unknown `{name}` {value!r}. Choose {' or '.join(choices)}.")
         for name in ("spread", "coils"):
             value = getattr(self, name)
             if value is not None and (not isinstance(value, int | np.integer) or value < 1):
-                raise InputError(f"--{name} is {value!r}. Give a whole number, 1 or more.")
+                raise InputError(f"`{name}` is {value!r}. Give a whole number, 1 or more.")
         if self.slices is not None and self.spread is not None:
-            raise InputError("Give --slices or --spread, not both.")
+            raise InputError("Give `slices` or `spread`, not both.")
         if not self.max_gb > 0:
-            raise InputError(f"--max-gb is {self.max_gb}. Give a positive size.")
+            raise InputError(f"`max_gb` is {self.max_gb}. Give a positive size.")
         if self.matrix is not None:
-            object.__setattr__(self, "matrix", as_shape(self.matrix, "--matrix"))
+            object.__setattr__(self, "matrix", as_shape(self.matrix, "`matrix`"))
 
 
 def check_size(shape: tuple[int, ...], options: LoadOptions) -> None:
@@ -63,7 +83,7 @@ def check_size(shape: tuple[int, ...], options: LoadOptions) -> None:
     if gigabytes > options.max_gb:
         raise InputError(
             f"An array of {'x'.join(map(str, shape))} would take {gigabytes:.3g} GB, above the "
-            f"limit of {options.max_gb:g} GB. If that size is right, raise --max-gb."
+            f"limit of {options.max_gb:g} GB. If that size is right, raise `max_gb`."
         )
 
 
@@ -71,8 +91,8 @@ def choose_frame(count: int, options: LoadOptions) -> tuple[int, tuple[str, ...]
     """Which of `count` images of one slice to use, and a note if there was a choice."""
     frame = options.frame or 0
     if not 0 <= frame < count:
-        raise InputError(f"--frame is {frame}. Give a number from 0 to {count - 1}.")
-    note = f"Used frame {frame} of {count} echoes, repetitions, averages or times (--frame)."
+        raise InputError(f"`frame` is {frame}. Give a number from 0 to {count - 1}.")
+    note = f"Used frame {frame} of {count} echoes, repetitions, averages or times (`frame`)."
     return frame, (note,) if count > 1 else ()
 
 
@@ -97,7 +117,7 @@ def choose_slices(count: int, options: LoadOptions) -> list[int]:
         chosen = []
     if not chosen:
         raise InputError(
-            f"--slices {options.slices} does not name slices from 0 to {count - 1}. "
+            f"`slices={options.slices}` does not name slices from 0 to {count - 1}. "
             "Give numbers such as 0 or 0,2, a range such as 0:3, or all."
         )
     return list(dict.fromkeys(chosen))

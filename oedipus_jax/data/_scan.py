@@ -47,6 +47,13 @@ class Scan:
         name: a label for tables: the file's name and the slice. Never from a header.
         sha256: digest of the source file or DICOM series, or "" for arrays made in memory.
         notes: what was assumed or done on the way from the file.
+
+    Example:
+        >>> import numpy as np
+        >>> from oedipus_jax.data import Scan
+        >>> scan = Scan(np.ones((8, 6)), maps=np.ones((2, 8, 6)))
+        >>> scan.shape, scan.coils, scan.undersampled
+        ((8, 6), 2, False)
     """
 
     image: np.ndarray
@@ -105,10 +112,10 @@ class Scan:
         for field in ("maps", "kspace"):
             if (values := getattr(self, field)) is None:
                 continue
-            array = checked_channels(values, f"`{field}`")
+            array = checked_channels(values, f"'{field}'")
             if array.shape[1:] != self.shape:
                 raise InputError(
-                    f"`{field}` has shape {np.shape(values)} but the image {self.shape}. "
+                    f"'{field}' has shape {np.shape(values)} but the image {self.shape}. "
                     "Give (coil, row, column) on the image's grid."
                 )
             self._set(field, array)
@@ -116,8 +123,8 @@ class Scan:
             self._set("maps", None)
         if self.kspace is not None and len(self.kspace) != self.coils:
             raise InputError(
-                f"`kspace` has {len(self.kspace)} coils but the maps describe {self.coils}. Give "
-                "one map per coil, or have them estimated from k-space with --variable kspace."
+                f"'kspace' has {len(self.kspace)} coils but the maps describe {self.coils}. Give "
+                "one map per coil, or have them estimated from k-space with `variable=kspace`."
             )
 
     def _check_acquired(self) -> None:
@@ -125,7 +132,7 @@ class Scan:
             return
         acquired = np.asarray(self.acquired)
         if acquired.shape != self.shape or not np.isin(acquired, (0, 1)).all():
-            raise InputError(f"`acquired` must be a boolean array of the shape {self.shape}.")
+            raise InputError(f"'acquired' must be a boolean array of the shape {self.shape}.")
         if not acquired.any():
-            raise InputError("`acquired` is False everywhere. Mark the measured samples True.")
+            raise InputError("'acquired' is False everywhere. Mark the measured samples True.")
         self._set("acquired", None if acquired.all() else acquired.astype(bool))

@@ -32,7 +32,20 @@ def simulate_coils(shape: tuple[int, int], coils: int, seed: int = 0) -> np.ndar
     """Sensitivities (coil, row, column) of a ring of loops, with a root sum of squares of 1.
 
     Each is the transverse field of a long rectangular loop: two opposed wires that cross the
-    slice just outside the field of view. The seed turns and shifts the ring.
+    slice just outside the field of view.
+
+    Args:
+        shape: (rows, columns) of the image.
+        coils: how many loops.
+        seed: picks the ring's position.
+
+    Returns:
+        (coil, row, column) complex sensitivities.
+
+    Example:
+        >>> from oedipus_jax.data import simulate_coils
+        >>> simulate_coils((32, 24), coils=8).shape
+        (8, 32, 24)
     """
     rows, columns = _positions(as_shape(shape, "The shape"))
     if coils < 1:
@@ -74,6 +87,16 @@ def simulate_scan(
             The reference image is then the SENSE combination of the noisy data.
         phase: whether to multiply the image by a smooth random phase.
         seed: picks the coils' position, the phase and the noise.
+
+    Returns:
+        A scan with `kspace` = FFT(maps * image) + noise, and its `noise_std`.
+
+    Example:
+        >>> import numpy as np
+        >>> from oedipus_jax.data import simulate_scan
+        >>> scan = simulate_scan(np.ones((16, 12)), coils=4, noise=0.02)
+        >>> scan.kspace.shape, round(scan.noise_std, 3)
+        ((4, 16, 12), 0.02)
     """
     if coils is not None and maps is not None:
         raise InputError("Give coils to simulate maps, or maps of your own, not both.")
@@ -119,8 +142,19 @@ def _moved(image: np.ndarray, seed: int) -> np.ndarray:
 def demo_scan(shape: tuple[int, int] = (96, 80), coils: int = 4, seed: int = 0) -> Scan:
     """matplotlib's real head slice, with simulated coils, phase and noise (1% of the peak).
 
-    Seed 0 is the slice as it is. Other seeds shift, turn and scale it: a stand-in for a test
-    scan, though still the same anatomy. Each side of `shape` can be at most 256.
+    Args:
+        shape: (rows, columns), each at most 256.
+        coils: how many coils to simulate.
+        seed: 0 is the slice as it is. Other seeds shift, turn and scale it: a stand-in for a test
+            scan, though still the same anatomy.
+
+    Returns:
+        A fully sampled scan whose image peaks at about 1.
+
+    Example:
+        >>> from oedipus_jax.data import demo_scan
+        >>> demo_scan((32, 24), coils=2).kspace.shape
+        (2, 32, 24)
     """
     shape = as_shape(shape, "The shape")
     head, notes = _head_slice(), ["The magnitude is a real head slice that ships with matplotlib."]

@@ -184,14 +184,14 @@ def test_flags_override_the_guesses(load):
     assert load(kspace, options={"coils": 2, "matrix": (24, 20)}).maps.shape == (2, 24, 20)
 
 
-def test_ambiguity_names_the_flag(load):
-    with pytest.raises(InputError, match="--variable"):
+def test_ambiguity_names_the_option(load):
+    with pytest.raises(InputError, match="`variable`"):
         load(a=head(), b=head())
-    with pytest.raises(InputError, match="--domain"):
+    with pytest.raises(InputError, match="`domain="):
         load(noise(24, 24))
-    with pytest.raises(InputError, match="--domain"):
+    with pytest.raises(InputError, match="`domain="):
         load(head(coils=1).real)
-    with pytest.raises(InputError, match="--coil-axis"):
+    with pytest.raises(InputError, match="`coil_axis`"):
         load(noise(20, 20, 20))
     with pytest.raises(InputError, match="radial or spiral"):
         load(np.repeat(head()[:, :, 20:21], 30, axis=2))
@@ -272,8 +272,8 @@ def test_every_option_has_help():
         {"max_gb": 1e-6},
     ],
 )
-def test_bad_options_name_their_flag(load, options):
-    with pytest.raises(InputError, match="--" + list(options)[-1].replace("_", "-")):
+def test_bad_options_are_named(load, options):
+    with pytest.raises(InputError, match="`" + list(options)[-1]):
         load(head(), options=options)
 
 

@@ -82,7 +82,7 @@ def test_headers_that_claim_too_much(tmp_path):
         ({"kspace": np.full((2, 16, 16), np.nan * 1j)}, "NaN"),
         ({"kspace": np.zeros((2, 16, 16), complex)}, "only zeros"),
         ({"image": np.ones((16, 16)), "maps": np.ones((2, 16, 8))}, "image's grid"),
-        ({"image": np.ones((32, 32, 4))}, "--variable image"),
+        ({"image": np.ones((32, 32, 4))}, "`variable=image`"),
         ({"image": np.ones((16, 16)), "format_version": 2}, "Upgrade"),
         ({"x": np.ones(99)}, "no numeric array"),
         ({"x": np.array([{}], object)}, "no numeric array"),

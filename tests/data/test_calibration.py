@@ -61,7 +61,7 @@ def test_dim_anatomy_leaves_no_hole_and_the_phase_is_smooth():
 def test_maps_need_a_calibration_region():
     kspace = head()
     kspace[..., 1::2] = 0
-    with pytest.raises(InputError, match=r"50\.0%.*--maps"):
+    with pytest.raises(InputError, match=r"50\.0%.*`maps`"):
         estimate_maps(kspace)
 
 

@@ -121,7 +121,7 @@ def test_bad_masks_are_refused(tmp_path, text, cause):
     ("name", "settings", "cause"),
     [
         ("a.xyz", {}, "suffixes"),
-        ("a.csv", {"order": "random"}, "Unknown order"),
+        ("a.csv", {"order": "random"}, "Unknown `order`"),
         ("a.png", {"order": "centre-out"}, "keeps no order"),
         ("a.csv", {"mode": "lines"}, "columns"),
         ("a.npy", {"fov": 0.2}, "Only a Pulseq"),

@@ -124,7 +124,7 @@ def test_embedded_and_separate_calibration_lines(load):
         (header_xml((32, 40), trajectory="radial"), "non-Cartesian"),
         (header_xml((32, 40), trajectory="epi"), "echo-planar"),
         (header_xml((32, 20)), "outside the header's matrix"),
-        (header_xml((60000, 60000)), "--max-gb"),
+        (header_xml((60000, 60000)), "`max_gb`"),
         (header_xml((32, 40))[:200], "damaged"),
     ],
     ids=["radial", "epi", "small", "huge", "cut"],

@@ -22,7 +22,10 @@ from oedipus_jax.data._scan import Scan, checked_channels, checked_complex
 from oedipus_jax.data.prepare._espirit import estimate_maps
 from oedipus_jax.data.prepare._whiten import whitening_matrix
 
-DEFAULT_COILS = 8
+DEFAULT_COILS = 8  # keeps nearly all the energy of a slice through a clinical array
+_REDUNDANT = 1e-10  # of the strongest channel's energy: single precision's rounding lies below
+_NOISE_MISMATCH = 3  # beyond this factor, the noise scan was scaled unlike the data
+_GOOD_FIT = 0.8  # right maps explain more of the energy than this, even of a noisy scan
 
 
 def sense_combine(kspace: np.ndarray, maps: np.ndarray | None) -> np.ndarray:
@@ -34,24 +37,22 @@ def sense_combine(kspace: np.ndarray, maps: np.ndarray | None) -> np.ndarray:
     return np.sum(maps.conj() * images, axis=0) / np.where(gain > 1e-12 * gain.max(), gain, np.inf)
 
 
-def _compression_matrix(data: np.ndarray, coils: int) -> tuple[np.ndarray, float]:
-    """Orthonormal rows for at most `coils` principal channels, and the energy that they keep."""
+def _compression_matrix(data: np.ndarray, coils: int) -> tuple[np.ndarray, str]:
+    """Orthonormal rows for at most `coils` principal channels, and a note on what they keep."""
     if coils < 1:
-        raise InputError(f"Cannot compress to {coils} coils. Give --coils 1 or more.")
+        raise InputError(f"Cannot compress to {coils} coils. Set `coils` to 1 or more.")
     samples = data.reshape(len(data), -1)
     energies, vectors = np.linalg.eigh(samples @ samples.conj().T)
     energies, vectors = energies[::-1], vectors[:, ::-1]
-    count = min(coils, int(np.count_nonzero(energies > 1e-10 * energies[0])))
+    count = min(coils, int(np.count_nonzero(energies > _REDUNDANT * energies[0])))
     if count == len(data):
-        return np.eye(count), 1.0
+        return np.eye(count), ""
     vectors = vectors[:, :count]
     largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(count)]
     vectors = vectors * np.exp(-1j * np.angle(largest))  # LAPACK's phases are arbitrary
-    return vectors.conj().T, float(energies[:count].sum() / energies.sum())
-
-
-def _compression_note(matrix: np.ndarray, kept: float) -> str:
-    return f"Compressed {matrix.shape[1]} channels to {len(matrix)} ({kept:.1%} of the energy)."
+    kept = energies[:count].sum() / energies.sum()
+    note = f"Compressed {len(data)} channels to {count} ({kept:.1%} of the energy)."
+    return vectors.conj().T, note
 
 
 def _crop_note(before: tuple[int, ...], after: tuple[int, ...]) -> str:
@@ -59,7 +60,21 @@ def _crop_note(before: tuple[int, ...], after: tuple[int, ...]) -> str:
 
 
 def compress_coils(kspace: ArrayLike, coils: int) -> np.ndarray:
-    """The `coils` principal channels of (coil, row, column) data; fewer if some are redundant."""
+    """Project the channels on their principal components, strongest first.
+
+    Args:
+        kspace: (coil, row, column) data with white noise, in either domain.
+        coils: the most channels to keep.
+
+    Returns:
+        (virtual coil, row, column) data. It has fewer than `coils` if channels are redundant, and
+        is the input itself if there is nothing to drop.
+
+    Example:
+        >>> from oedipus_jax.data import compress_coils, demo_scan
+        >>> compress_coils(demo_scan((32, 24), coils=8).kspace, 3).shape
+        (3, 32, 24)
+    """
     data = checked_channels(kspace, "k-space")
     return np.tensordot(_compression_matrix(data, coils)[0], data, 1)
 
@@ -68,12 +83,12 @@ def compress_scan(scan: Scan, coils: int) -> Scan:
     """The same image seen by at most `coils` virtual channels."""
     if scan.maps is None or scan.coils <= coils:
         return scan
-    matrix, kept = _compression_matrix(scan.maps * scan.image, coils)
+    matrix, note = _compression_matrix(scan.maps * scan.image, coils)
     return replace(
         scan,
         maps=np.tensordot(matrix, scan.maps, 1),
         kspace=None if scan.kspace is None else np.tensordot(matrix, scan.kspace, 1),
-        notes=(*scan.notes, _compression_note(matrix, kept)),
+        notes=(*scan.notes, note),
     )
 
 
@@ -91,7 +106,20 @@ def _resample_maps(maps: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 
 
 def crop_scan(scan: Scan, shape: tuple[int, int]) -> Scan:
-    """The scan at a lower resolution: the middle of its k-space, over the same field of view."""
+    """The scan at a lower resolution: the middle of its k-space, over the same field of view.
+
+    Args:
+        scan: the scan to crop.
+        shape: (rows, columns), no larger than the scan's.
+
+    Returns:
+        A scan of that shape, with its maps interpolated and its noise per sample unchanged.
+
+    Example:
+        >>> from oedipus_jax.data import crop_scan, demo_scan
+        >>> crop_scan(demo_scan((32, 24)), (16, 12)).maps.shape
+        (4, 16, 12)
+    """
     shape = as_shape(shape, "The matrix")
     if shape == scan.shape:
         return scan
@@ -127,7 +155,7 @@ def _fit_note(scan: Scan) -> tuple[str, ...]:
     note = (
         f"The coil maps explain only {share:.0%} of the data: check them, the axes and the noise."
     )
-    return (note,) if share < 0.8 else ()
+    return (note,) if share < _GOOD_FIT else ()
 
 
 def calibrate(raw: RawSlice, coils: int | None, matrix: tuple[int, int] | None) -> Scan:
@@ -147,12 +175,12 @@ def calibrate(raw: RawSlice, coils: int | None, matrix: tuple[int, int] | None) 
         kspace, acquired = crop_centre(kspace, shape), crop_centre(acquired, shape)
         maps = None if maps is None else _resample_maps(maps, shape)
     kspace = np.tensordot(whitening, checked_complex(kspace * acquired, "the cropped data"), 1)
-    if noise_std is not None and noise_floor(kspace, acquired) > 3 * noise_std:
+    if noise_std is not None and noise_floor(kspace, acquired) > _NOISE_MISMATCH * noise_std:
         noise_std = None
         notes.append("The data is far noisier than that, so its noise level is left to estimate.")
-    compression, kept = _compression_matrix(kspace, coils or DEFAULT_COILS)
+    compression, note = _compression_matrix(kspace, coils or DEFAULT_COILS)
     if len(compression) < len(kspace):
-        notes.append(_compression_note(compression, kept))
+        notes.append(note)
         kspace = np.tensordot(compression, kspace, 1)
     mixing = compression @ whitening
     if maps is not None:

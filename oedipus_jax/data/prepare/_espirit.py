@@ -9,24 +9,34 @@ from oedipus_jax.data._grid import find_acquired, power, to_image
 from oedipus_jax.data._noise import estimate_noise_std
 from oedipus_jax.data._scan import checked_channels
 
-_CALIBRATION = 24
-_KERNEL = 6
+_CALIBRATION, _KERNEL = 24, 6  # sides in samples, as in the paper and in BART
 _THRESHOLD = 0.02  # singular values below this share of the largest belong to the null space
 
 
 def estimate_maps(kspace: ArrayLike, acquired: ArrayLike | None = None) -> np.ndarray:
-    """Sensitivities (coil, row, column) from the fully sampled middle of centred k-space.
+    """Coil sensitivities by ESPIRiT, from the fully sampled middle of k-space.
 
-    The maps have a root sum of squares of 1 at every pixel. They are not masked, so dim anatomy
-    gets no hole, and they carry the image's smooth phase. The noise should be white.
-    `acquired` defaults to where k-space is not zero.
+    Args:
+        kspace: (coil, row, column) centred measurements with white noise.
+        acquired: (row, column) boolean, the samples to use. By default those that are not zero.
+
+    Returns:
+        (coil, row, column) maps with a root sum of squares of 1 at every pixel. They are not
+        masked, so dim anatomy gets no hole, and they carry the image's smooth phase.
+
+    Example:
+        >>> import numpy as np
+        >>> from oedipus_jax.data import demo_scan, estimate_maps
+        >>> maps = estimate_maps(demo_scan((32, 24)).kspace)
+        >>> maps.shape, np.allclose(np.linalg.norm(maps, axis=0), 1)
+        ((4, 32, 24), True)
     """
     data = checked_channels(kspace, "k-space")
     if len(data) == 1:
         return np.ones_like(data)
     measured = find_acquired(data) if acquired is None else np.asarray(acquired, bool)
     if measured.shape != data.shape[1:] or not measured.any():
-        raise InputError(f"`acquired` must mark samples on the k-space grid {data.shape[1:]}.")
+        raise InputError(f"'acquired' must mark samples on the k-space grid {data.shape[1:]}.")
     data = data / np.abs(data).max()
     rows, columns = _calibration_region(power(data), measured)
     kernels = _signal_kernels(data[:, rows, columns], estimate_noise_std(data, measured))
@@ -54,7 +64,8 @@ def _calibration_region(energy: np.ndarray, acquired: np.ndarray) -> tuple[slice
     if bottom - top < min(6, energy.shape[0]) or right - left < min(6, energy.shape[1]):
         raise InputError(
             f"Only {acquired.mean():.1%} of k-space is sampled and its fully sampled centre is "
-            f"{bottom - top}x{right - left}; estimating coil maps needs 6x6. Give them with --maps."
+            f"{bottom - top}x{right - left}; estimating coil maps needs 6x6. "
+            "Give them with `maps`."
         )
     return slice(top, bottom), slice(left, right)
 

@@ -28,12 +28,25 @@ def whitening_matrix(noise: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def whiten(kspace: ArrayLike, noise: ArrayLike | None = None) -> np.ndarray:
-    """Mix the channels of (coil, row, column) k-space so that their noise is equal and independent.
+    """Mix the channels so that their noise is equal and independent: y -> s C^(-1/2) y.
+
+    C is the noise covariance, and s the typical channel's noise level, which thus stays as it is.
 
     Args:
-        kspace: centred measurements.
+        kspace: (coil, row, column) centred measurements.
         noise: (coil, sample) noise-only data. By default the image background serves, and data
             with no clean background comes back unchanged.
+
+    Returns:
+        (coil, row, column) complex k-space.
+
+    Example:
+        >>> import numpy as np
+        >>> from oedipus_jax.data import whiten
+        >>> noise = np.random.default_rng(0).normal(size=(2, 400)) * [[1], [5]]
+        >>> quiet, loud = whiten(noise.reshape(2, 20, 20), noise).std(axis=(1, 2))
+        >>> print(round(loud / quiet, 1))
+        1.0
     """
     data = checked_channels(kspace, "k-space")
     if noise is None:

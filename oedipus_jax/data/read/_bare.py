@@ -27,14 +27,15 @@ MAPS_NAME = re.compile(r"sens(?!e_)|maps?$|csm|^mps$|^b1$", re.IGNORECASE)
 TRAJECTORY_NAME = re.compile(r"traj|coord|^k$|^kloc", re.IGNORECASE)
 _KSPACE_NAME = re.compile(r"k_?sp|k_?dat", re.IGNORECASE)
 _SIDE_NAME = re.compile(r"mask(?!ed)|pattern|noise|acquired", re.IGNORECASE)
+_SIGNED = 0.05  # of the peak: the ringing in a real image dips less far below zero
 _AXIS_NAMES = {1: "rows", 2: "columns"}
 
 
 def named_array(arrays: dict[str, StoredArray], name: str) -> StoredArray:
-    """The array that --variable names."""
+    """The array that `variable` names."""
     if name not in arrays:
         held = ", ".join(arrays) or "no named arrays"
-        raise InputError(f"There is no array '{name}'; the file holds {held}. Correct --variable.")
+        raise InputError(f"There is no array '{name}'; the file holds {held}. Correct `variable`.")
     return arrays[name]
 
 
@@ -66,7 +67,7 @@ def _choose_variable(arrays: dict[str, StoredArray], options: LoadOptions) -> st
     names = [name for name in names if arrays[name].dtype.kind == "c"] or names
     names = [name for name in names if _KSPACE_NAME.search(name)] or names
     if len(names) > 1:
-        raise InputError(f"Any of {', '.join(names)} could be the scan. Name one with --variable.")
+        raise InputError(f"Any of {', '.join(names)} could be the scan. Name one with `variable`.")
     return names[0]
 
 
@@ -101,7 +102,7 @@ def _centred(kspace: np.ndarray, centring: str | None, notes: list[str]) -> np.n
 
 def _real_domain(data: np.ndarray) -> str | None:
     """Real values are an image, unless they swing about zero like one part of k-space."""
-    signed = data.real.min() < -0.05 * data.real.max()
+    signed = data.real.min() < -_SIGNED * data.real.max()
     return None if signed and guess_domain(data) == "kspace" else "image"
 
 
@@ -122,21 +123,21 @@ def _interpret(
     if not real and options.domain is None and is_set_of_shots(data):
         raise InputError(
             "Its energy peaks along one axis only, as for radial or spiral readouts. "
-            "If it is Cartesian after all, pass --domain kspace or --domain image."
+            "If it is Cartesian after all, set `domain=kspace` or `domain=image`."
         )
     domain = options.domain or stated or (_real_domain(data) if real else guess_domain(data))
     domain = domain or fallback
     if domain is None:
         raise InputError(
-            "Cannot tell whether the array is k-space or an image. Pass --domain kspace or "
-            "--domain image."
+            "Cannot tell whether the array is k-space or an image. Set `domain=kspace` or "
+            "`domain=image`."
         )
     if domain == "image":
         kspace = to_kspace(data)
         if len(data) == 1 and (real or find_acquired(kspace).all()):
             return image_scan(data[0].real if real else data[0])
-        return RawSlice(kspace, notes=("Taken as images (--domain).",))
-    notes = ["Taken as k-space (--domain, --centring)."]
+        return RawSlice(kspace, notes=("Taken as images (`domain`).",))
+    notes = ["Taken as k-space (`domain`, `centring`)."]
     return RawSlice(_centred(data, options.centring, notes), notes=tuple(notes))
 
 
@@ -150,12 +151,13 @@ def array_source(
     """The slices of an array whose axes are known. `fallback` is the domain if none is evident."""
     stated = "kspace" if layout.readout is not None or _KSPACE_NAME.search(name) else None
     axis = layout.slices if layout.readout is None else layout.readout
-    subject = f"'{name}' (--variable)" if name else "an array"
+    subject = f"'{name}' (`variable`)" if name else "an array"
     return Source(
         1 if axis is None else array.shape[axis],
         lambda i: _interpret(read_slice(array, layout, i, options), stated, fallback, options),
         (f"Read {subject} of shape {array.shape}: {layout.describe()}.",),
-        stored=(array.shape, layout),
+        shape=array.shape,
+        layout=layout,
     )
 
 
@@ -178,6 +180,6 @@ def bare_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Source:
         return replace(source, maps=arrays["maps"])
     others = [other for other in arrays if other != name and MAPS_NAME.search(other)]
     if others and options.maps is None:
-        note = f"'{others[0]}' was not used as coil maps; to use it, give this file as --maps."
+        note = f"'{others[0]}' was not used as coil maps; to use it, give this file as `maps`."
         return replace(source, notes=(*source.notes, note))
     return source

@@ -43,11 +43,11 @@ def fastmri_source(file: h5py.File, options: LoadOptions) -> Source:
     if "mask" in arrays:
         mask = np.squeeze(arrays["mask"].read(options)) != 0
         if mask.shape not in ((columns,), (rows, columns)):
-            raise InputError(f"Its `mask` of shape {mask.shape} does not fit `kspace`. Repair it.")
+            raise InputError(f"Its 'mask' of shape {mask.shape} does not fit 'kspace'. Repair it.")
         measured = measured & mask
 
     def read(index: int) -> RawSlice:
-        kspace = checked_channels(stored.read(options, {0: index})[0], "`kspace`")
+        kspace = checked_channels(stored.read(options, {0: index})[0], "'kspace'")
         acquired = find_acquired(kspace) & measured
         kspace, acquired = remove_oversampling(kspace * acquired, acquired, kept)
         return RawSlice(kspace, acquired=acquired, fov=fov)

@@ -24,14 +24,14 @@ def _oriented(image: np.ndarray, spacing: list[float], transpose: bool) -> Scan:
     step = -1 if transpose else 1
     fov = field_of_view(*[n * size for n, size in zip(image.shape, spacing, strict=True)][::step])
     scan = image_scan(image.T if transpose else image, fov)
-    note = ("Transposed, so that the readout runs along the rows (--readout-axis).",)
+    note = ("Transposed, so that the readout runs along the rows (`readout_axis`).",)
     return replace(scan, notes=scan.notes + note) if transpose else scan
 
 
-def _checked_axis(flag: str, given: int | None, allowed: list[int], rank: int) -> int | None:
+def _checked_axis(option: str, given: int | None, allowed: list[int], rank: int) -> int | None:
     axis = given + rank if given is not None and given < 0 else given
     if axis is not None and axis not in allowed:
-        raise InputError(f"--{flag} is {given}. For this file, choose from {allowed}.")
+        raise InputError(f"`{option}` is {given}. For this file, choose from {allowed}.")
     return axis
 
 
@@ -53,11 +53,11 @@ def nifti_source(path: Path, options: LoadOptions, stack: ExitStack) -> Source:
         check_complete(claimed, path.stat().st_size)
     shape = (*volume.shape, 1, 1)[: max(3, len(volume.shape))]
     readout, _, stated = header.get_dim_info()
-    given = _checked_axis("slice-axis", options.slice_axis, [0, 1, 2], len(volume.shape))
+    given = _checked_axis("slice_axis", options.slice_axis, [0, 1, 2], len(volume.shape))
     flat = shape.index(1) if 1 in shape[:3] else None
     axis = next(a for a in (given, flat, stated, 2) if a is not None)
     plane = [a for a in range(3) if a != axis]
-    given = _checked_axis("readout-axis", options.readout_axis, plane, len(volume.shape))
+    given = _checked_axis("readout_axis", options.readout_axis, plane, len(volume.shape))
     readout = readout if given is None else given
     check_size(tuple(shape[a] for a in plane), options)
     frame, note = choose_frame(math.prod(shape[3:]), options)
@@ -71,7 +71,7 @@ def nifti_source(path: Path, options: LoadOptions, stack: ExitStack) -> Source:
             image, [unit * header["pixdim"][a + 1] for a in plane], readout == plane[1]
         )
 
-    notes = (f"Read a volume of shape {shape} with slices on axis {axis} (--slice-axis).", *note)
+    notes = (f"Read a volume of shape {shape} with slices on axis {axis} (`slice_axis`).", *note)
     unused = unused_flags(options, "slice_axis", "readout_axis", "frame")
     return Source(shape[axis], read, notes + unused)
 
@@ -130,7 +130,7 @@ def _dicom_slice(path: Path, header: Any, frame: int, options: LoadOptions) -> S
             ) from error
     image *= float(_nested(header, "RescaleSlope") or 1)
     image += float(_nested(header, "RescaleIntercept") or 0)
-    given = _checked_axis("readout-axis", options.readout_axis, [0, 1], 2)
+    given = _checked_axis("readout_axis", options.readout_axis, [0, 1], 2)
     # "COL" means that phase is encoded along a column, that is from row to row.
     stated = _nested(header, "InPlanePhaseEncodingDirection") in ("COL", "COLUMN")
     transpose = stated if given is None else given == 1

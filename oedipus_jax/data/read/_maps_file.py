@@ -30,13 +30,12 @@ def open_maps(path: Path, options: LoadOptions, stack: ExitStack) -> StoredArray
     arrays = open_arrays(path, kind, options, stack)
     names = [name for name in arrays if MAPS_NAME.search(name)] or list(arrays)
     if "maps" not in names and len(names) != 1:
-        raise InputError("Cannot tell which array holds the coil maps. Name it `maps`.")
+        raise InputError("Cannot tell which array holds the coil maps. Name it 'maps'.")
     return arrays["maps" if "maps" in names else names[0]]
 
 
 def _maps_layout(shape: tuple[int, ...], source: Source, sizes: dict[str, int | None]) -> Layout:
-    if source.stored is not None and source.stored[0] == shape:
-        layout = source.stored[1]
+    if (layout := source.layout) is not None and source.shape == shape:
         return layout if layout.readout is None else replace(layout, slices=layout.readout)
     axes = [axis for axis, n in enumerate(shape) if n > 1]
     for order in (order for order in _ORDERS if len(order) == len(axes)):

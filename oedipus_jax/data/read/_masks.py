@@ -1,5 +1,6 @@
 """Reading sampling masks."""
 
+import re
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
@@ -49,10 +50,22 @@ def checked_mask(values: ArrayLike) -> np.ndarray:
 
 
 def read_mask(path: str | Path, shape: tuple[int, int] | None = None) -> np.ndarray:
-    """Read a centred boolean mask from NumPy, MATLAB, HDF5, BART, PNG or CSV.
+    """Read a sampling mask.
 
-    With `shape`, the result has that shape: a list of lines is repeated down the rows, and any
-    other mismatch is refused. Without it, a file that holds only a list of lines gives one axis.
+    Args:
+        path: a NumPy, MATLAB, HDF5, BART, PNG or CSV file.
+        shape: (rows, columns) of the scan. A list of lines is repeated down the rows, and any
+            other mismatch is refused.
+
+    Returns:
+        A centred boolean (row, column) mask. Without `shape`, a list of lines gives one axis.
+
+    Example:
+        >>> import numpy as np
+        >>> from oedipus_jax.data import read_mask
+        >>> np.save("lines.npy", [1, 0, 1, 1])
+        >>> read_mask("lines.npy", (2, 4)).astype(int).tolist()
+        [[1, 0, 1, 1], [1, 0, 1, 1]]
     """
     path = locate(path)
     shape = None if shape is None else as_shape(shape, "The shape")
@@ -70,7 +83,7 @@ def read_mask(path: str | Path, shape: tuple[int, int] | None = None) -> np.ndar
                 + (
                     "Transpose it: lines are columns."
                     if turned
-                    else "Design it on the same grid, or crop the scan with --matrix."
+                    else "Design it on the same grid, or crop the scan with `matrix`."
                 )
             )
         return np.tile(mask, (shape[0], 1))
@@ -99,7 +112,7 @@ def _named_values(arrays: dict[str, StoredArray]) -> np.ndarray:
     if "mask" not in names and len(names) != 1:
         raise InputError(
             f"Cannot tell which of its arrays ({', '.join(names) or 'none'}) is the mask. "
-            "Name it `mask`."
+            "Name it 'mask'."
         )
     values = arrays["mask" if "mask" in names else names[0]].read(_LIMITS)
     if values.ndim == 1 and "mask_shape" in arrays:  # our fastMRI-style list of lines
@@ -118,15 +131,15 @@ def _png_values(path: Path) -> np.ndarray:
 
 def _grid_values(rows: list[Row]) -> np.ndarray:
     """A grid of zeros and ones, below any title."""
-    while rows and not any(c[:1].isdigit() or c.lower() in ("true", "false") for c in rows[0][1]):
+    while rows and not any(re.match(r"\d|true$|false$", c.lower()) for c in rows[0].cells):
         rows = rows[1:]
     if not rows:
         raise InputError("It holds neither zeros and ones nor a column headed ky. Give either.")
     for line, cells in rows:
-        if len(cells) != len(rows[0][1]):
+        if len(cells) != len(rows[0].cells):
             raise InputError(
-                f"Line {line} has {len(cells)} values, but line {rows[0][0]} has "
-                f"{len(rows[0][1])}. Give rows of equal length."
+                f"Line {line} has {len(cells)} values, but line {rows[0].line} has "
+                f"{len(rows[0].cells)}. Give rows of equal length."
             )
     return np.array([[to_number(cell, line) for cell in cells] for line, cells in rows])
 

@@ -114,7 +114,7 @@ def _in_cycles_per_pixel(
 def _from_arrays(arrays: dict[str, StoredArray], shape: Shape | None) -> NonCartesianScan:
     key = find_trajectory(arrays, _LIMITS)
     if key is None:
-        raise InputError("It holds no trajectory beside its data. Save one named `k` or `traj`.")
+        raise InputError("It holds no trajectory beside its data. Save one named 'k' or 'traj'.")
     positions = components_first(np.squeeze(arrays[key].read(_LIMITS)))
     grid = positions.shape[1:]
     names = [
@@ -166,11 +166,24 @@ def _from_ismrmrd(group: h5py.Group, shape: Shape | None) -> NonCartesianScan:
 
 
 def load_noncartesian(path: str | Path, image_shape: Shape | None = None) -> NonCartesianScan:
-    """Read samples and their trajectory from a MATLAB, NumPy or ISMRMRD file.
+    """Read samples together with their trajectory.
 
-    Beside one complex array of samples, an array file holds the trajectory (`k` as kx + i·ky, or
-    `traj`) and perhaps density weights (`w` or `dcf`). Without `image_shape`, the size comes from
-    the header, or else from the spacing of the samples.
+    Args:
+        path: an ISMRMRD file, or a MATLAB or NumPy file with one complex array of samples, the
+            trajectory (`k` as kx + i·ky, or `traj`) and perhaps density weights (`w` or `dcf`).
+        image_shape: (rows, columns). By default from the header, or else from the spacing of
+            the samples.
+
+    Returns:
+        The file's first image, uncalibrated.
+
+    Example:
+        >>> import numpy as np
+        >>> from oedipus_jax.data import load_noncartesian
+        >>> arms = np.outer(np.linspace(0, 0.5, 16), [1, 1j, -1, -1j])
+        >>> np.savez("star.npz", traj=arms, data=np.ones((3, 16, 4), complex))
+        >>> load_noncartesian("star.npz", (16, 16)).samples.shape
+        (3, 16, 4)
     """
     path = locate(path)
     shape = None if image_shape is None else as_shape(image_shape, "The image shape")

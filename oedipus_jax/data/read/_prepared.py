@@ -24,13 +24,13 @@ def prepared_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Sou
     shape = arrays["image"].shape
     if len(shape) not in (2, 3) or min(shape[-2:]) < 2 or not shape[0]:
         raise InputError(
-            f"`image` has shape {shape}. Save (row, column) or (slice, row, column), or have "
-            "the axes worked out with --variable image."
+            f"'image' has shape {shape}. Save (row, column) or (slice, row, column), or have "
+            "the axes worked out with `variable=image`."
         )
     if len(shape) == 3 and shape[2] <= 8 and 2 * shape[2] <= min(shape[:2]):
         raise InputError(
-            f"`image` has shape {shape}, with coils or slices last. Save (slice, row, column), "
-            "or have the axes worked out with --variable image."
+            f"'image' has shape {shape}, with coils or slices last. Save (slice, row, column), "
+            "or have the axes worked out with `variable=image`."
         )
     count = shape[0] if len(shape) == 3 else 1
 
@@ -45,7 +45,7 @@ def prepared_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Sou
                 return stored.read(options, {0: index})[0]
         elif name != "kspace" or count == 1:
             return stored.read(options)
-        raise InputError(f"`{name}` has shape {stored.shape}. Give one for each of {count} slices.")
+        raise InputError(f"'{name}' has shape {stored.shape}. Give one for each of {count} slices.")
 
     def read(index: int) -> Scan:
         image, maps, kspace = (
@@ -54,7 +54,7 @@ def prepared_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Sou
         assert image is not None
         acquired = part("acquired", 2, index)
         if acquired is None and kspace is not None:
-            acquired = find_acquired(checked_channels(kspace, "`kspace`"))
+            acquired = find_acquired(checked_channels(kspace, "'kspace'"))
         noise_std, fov, saved = whole("noise_std"), whole("fov"), whole("notes")
         notes = [] if saved is None or version is None else [str(note) for note in saved.ravel()]
         if maps is None and kspace is None and not np.iscomplexobj(image):

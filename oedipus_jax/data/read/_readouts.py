@@ -11,6 +11,8 @@ from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
 from oedipus_jax.data._raw import RawSlice
 from oedipus_jax.data.read._source import Source, field_of_view, unused_flags
 
+_STRAYS = 0.1  # a larger share of readouts off the grid means that the header is wrong
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -97,7 +99,7 @@ def _on_grid(readouts: list[Readout], grid: Grid, notes: list[str]) -> list[Read
         if 0 <= r.line + lines // 2 < lines and 0 <= r.partition + partitions // 2 < partitions
     ]
     if outside := len(readouts) - len(inside):
-        if outside > 0.1 * len(readouts):
+        if outside > _STRAYS * len(readouts):
             raise InputError(
                 f"{outside} of its {len(readouts)} readouts lie outside the header's matrix of "
                 f"{lines}x{partitions} phase encodings. Correct the matrix or the encoding limits."

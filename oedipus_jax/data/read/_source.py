@@ -40,7 +40,8 @@ class Source:
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()  # each slice's own file, for a DICOM series
     maps: StoredArray | None = None  # coil maps kept beside the data
-    stored: tuple[tuple[int, ...], Layout] | None = None  # a bare array's shape and axes
+    shape: tuple[int, ...] = ()  # of a bare array, as it is stored
+    layout: Layout | None = None  # what its axes hold
 
 
 def image_scan(image: np.ndarray, fov: tuple[float, float] | None = None) -> Scan:
@@ -55,8 +56,8 @@ def field_of_view(rows_mm: float, columns_mm: float) -> tuple[float, float] | No
 
 
 def unused_flags(options: LoadOptions, *used: str) -> tuple[str, ...]:
-    """A note on the bare-array flags that this file has no use for; other inputs may need them."""
+    """A note on the array options that this file has no use for; other inputs may need them."""
     names = ("variable", "coil_axis", "slice_axis", "readout_axis", "domain", "centring", "frame")
     given = [name for name in names if name not in used and getattr(options, name) is not None]
-    flags = ", ".join("--" + name.replace("_", "-") for name in given)
-    return (f"This file states its own layout, so {flags} had no effect.",) if given else ()
+    listed = ", ".join(f"`{name}`" for name in given)
+    return (f"This file states its own layout, so {listed} had no effect.",) if given else ()

@@ -87,10 +87,23 @@ def _from_table(path: Path) -> np.ndarray:
 
 
 def read_trajectory(path: str | Path, image_shape: tuple[int, int] | None = None) -> np.ndarray:
-    """Read (2, readout, shot) positions in cycles per pixel from NumPy, MATLAB, BART or CSV.
+    """Read the k-space positions of spokes, spirals or other shots.
 
-    BART counts in cycles per field of view, so its files are divided by `image_shape`: by default
-    the one that `export_trajectory` recorded, or else the smallest that holds the trajectory.
+    Args:
+        path: a NumPy, MATLAB, HDF5, BART or CSV file.
+        image_shape: (rows, columns) to divide a BART file by, which counts in cycles per field of
+            view. By default the one that `export_trajectory` recorded, or else the smallest that
+            holds the trajectory.
+
+    Returns:
+        (2, readout, shot) in cycles per pixel, with component 0 along the image's rows.
+
+    Example:
+        >>> import numpy as np
+        >>> from oedipus_jax.data import read_trajectory
+        >>> np.save("arms.npy", np.outer(np.linspace(0, 0.5, 16), [1, 1j, -1, -1j]))
+        >>> read_trajectory("arms.npy").shape
+        (2, 16, 4)
     """
     path = locate(path)
     with reading(path), ExitStack() as stack:
@@ -103,6 +116,6 @@ def read_trajectory(path: str | Path, image_shape: tuple[int, int] | None = None
         names = [name for name in arrays if TRAJECTORY_NAME.search(name)] or list(arrays)
         if len(names) != 1:
             raise InputError(
-                "Found no single trajectory. Give .npy, .cfl or .csv, or name it `traj`."
+                "Found no single trajectory. Give .npy, .cfl or .csv, or name it 'traj'."
             )
         return checked_trajectory(components_first(arrays[names[0]].read(LoadOptions())))

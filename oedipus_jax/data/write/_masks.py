@@ -59,7 +59,7 @@ def export_mask(
     flip_angle: float | None = None,
     tr: float | None = None,
 ) -> list[Path]:
-    """Write a centred (row, column) mask, and return the files written.
+    """Write a centred (row, column) mask for another program or for the scanner.
 
     Args:
         mask: zeros and ones. One axis is a list of lines.
@@ -74,6 +74,15 @@ def export_mask(
         thickness: of a 2D slice, in metres; 0.005 by default.
         flip_angle: in degrees; 10 by default.
         tr: repetition time in seconds; the shortest possible by default.
+
+    Returns:
+        The files written: two for BART, and otherwise one.
+
+    Example:
+        >>> import numpy as np
+        >>> from oedipus_jax.data import export_mask
+        >>> [file.name for file in export_mask(np.eye(8), "pattern.cfl", overwrite=True)]
+        ['pattern.cfl', 'pattern.hdr']
     """
     path, grid = Path(path).expanduser(), np.atleast_2d(checked_mask(mask))
     kind = path.suffix.lower().lstrip(".")
@@ -86,7 +95,9 @@ def export_mask(
     schedule = make_schedule(grid, order, mode)
     protocol = Protocol(fov, calib, readout, thickness, flip_angle, tr)
     if kind != "seq" and protocol != Protocol():
-        given = ", ".join(name for name, value in vars(protocol).items() if value is not None)
+        given = ", ".join(
+            f"`{name}`" for name, value in vars(protocol).items() if value is not None
+        )
         raise InputError(f"Only a Pulseq sequence has a use for {given}. Export to .seq instead.")
     if kind not in ("csv", "seq") and order != "linear":
         raise InputError(f"A .{kind} file keeps no order. Export to .csv or .seq instead.")

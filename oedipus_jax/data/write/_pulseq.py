@@ -42,7 +42,7 @@ class Protocol:
 def _setting(name: str, value: float | None, default: float, low: float, high: float) -> float:
     if value is not None and not low <= value <= high:
         unit = {"fov": " metres", "thickness": " metres", "tr": " seconds"}.get(name, "")
-        raise InputError(f"The {name} is {value:g}. Give a value from {low:g} to {high:g}{unit}.")
+        raise InputError(f"`{name}` is {value:g}. Give a value from {low:g} to {high:g}{unit}.")
     return default if value is None else value
 
 
@@ -50,7 +50,7 @@ def _geometry(schedule: Schedule, protocol: Protocol) -> tuple[list[int], list[f
     """The matrix and the field of view along x, y and z."""
     sides = [None] if protocol.fov is None else np.ravel(protocol.fov).tolist()
     if len(sides) not in (1, 2):
-        raise InputError("Give the fov as one length, or two: along the rows and the columns.")
+        raise InputError("Give `fov` as one length, or two: along the rows and the columns.")
     rows, columns = (_setting("fov", side, 0.256, 0.01, 1) for side in (sides[0], sides[-1]))
     nx, ny, nz = schedule.size
     samples = int(_setting("readout", protocol.readout, nx if nx > 1 else max(ny, nz), 2, 8192))
@@ -58,7 +58,7 @@ def _geometry(schedule: Schedule, protocol: Protocol) -> tuple[list[int], list[f
         thickness = _setting("thickness", protocol.thickness, 0.005, 0.0005, 0.1)
         return [samples, ny, nz], [rows, columns, thickness]
     if protocol.thickness is not None:
-        raise InputError("A 3D slab is as thick as its field of view. Set fov, not thickness.")
+        raise InputError("A 3D slab is as thick as its field of view. Set `fov` alone.")
     return [samples, ny, nz], [max(rows, columns), rows, columns]
 
 
@@ -69,7 +69,7 @@ class _Repetition:
         self.pulseq, self.size, self.fov = pulseq, size, fov
         self.system = system = pulseq.Opts(**_SYSTEM)
         self.rf, self.select, rephase = pulseq.make_sinc_pulse(
-            flip_angle=math.radians(_setting("flip angle", protocol.flip_angle, 10, 0.1, 90)),
+            flip_angle=math.radians(_setting("flip_angle", protocol.flip_angle, 10, 0.1, 90)),
             # Thin slices need longer pulses to stay within the gradient limit.
             duration=1e-3 * max(2, math.ceil(0.005 / fov[2])),
             slice_thickness=fov[2],
@@ -129,7 +129,7 @@ def write_sequence(path: Path, schedule: Schedule, protocol: Protocol) -> None:
     if calib < 0 or not schedule.has_full_centre(calib):
         raise InputError(
             f"The mask has no fully sampled centre of width {calib}. "
-            "Lower --calib, or design the mask with it."
+            "Lower `calib`, or design the mask with it."
         )
     pulseq = import_extra("pypulseq", "pulseq")
     repetition = _Repetition(pulseq, size, fov, protocol)
@@ -160,7 +160,7 @@ def write_sequence(path: Path, schedule: Schedule, protocol: Protocol) -> None:
         sequence.set_definition(name, value)
     timely, faults = sequence.check_timing()
     if not timely:
-        raise InputError(f"The sequence fails its timing check ({faults[0]}). Change fov or tr.")
+        raise InputError(f"The sequence fails its timing check ({faults[0]}). Change `fov`.")
     with atomic_path(path) as temporary:
         written = temporary.with_suffix(".seq")  # pypulseq insists on the suffix
         sequence.write(str(written), check_timing=False)

@@ -11,7 +11,22 @@ from oedipus_jax.data.read import SCAN_VERSION
 
 
 def save_scan(scan: Scan, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write a scan as an .npz that `load_scans` reads back unchanged."""
+    """Write a scan as an .npz that `load_scans` reads back unchanged.
+
+    Args:
+        scan: the scan. Its name and digest are not kept: they will be the new file's.
+        path: the file, ending in .npz.
+        overwrite: whether to replace an existing file.
+
+    Returns:
+        None.
+
+    Example:
+        >>> from oedipus_jax.data import demo_scan, load_scans, save_scan
+        >>> save_scan(demo_scan((32, 24)), "exemplar.npz", overwrite=True)
+        >>> load_scans("exemplar.npz")[0].shape
+        (32, 24)
+    """
     path = Path(path).expanduser()
     if path.suffix != ".npz":
         raise InputError(f"Cannot save a scan as {path.name}. Give a name that ends in .npz.")

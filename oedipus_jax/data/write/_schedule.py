@@ -31,13 +31,13 @@ class Schedule:
 def make_schedule(mask: np.ndarray, order: str, mode: str | None) -> Schedule:
     """Whole columns are lines and anything else is points, unless `mode` says otherwise."""
     if order not in ("linear", "centre-out"):
-        raise InputError(f"Unknown order {order!r}. Choose linear or centre-out.")
+        raise InputError(f"Unknown `order` {order!r}. Choose linear or centre-out.")
     if mode not in (None, "lines", "points"):
-        raise InputError(f"Unknown mode {mode!r}. Choose lines or points.")
+        raise InputError(f"Unknown `mode` {mode!r}. Choose lines or points.")
     rows, columns = mask.shape
     lines = mask.any(axis=0)
     if mode == "lines" and not np.all(mask[mask.any(axis=1)] == lines):
-        raise InputError("The mask does not consist of columns. Export it in points mode.")
+        raise InputError("The mask does not consist of columns. Export it with `mode=points`.")
     if mode == "lines" or (mode is None and np.all(mask == lines)):
         size, plane = (rows, columns, 1), np.reshape(lines, (-1, 1))
     else:

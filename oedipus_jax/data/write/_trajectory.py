@@ -20,7 +20,24 @@ def export_trajectory(
     *,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write a trajectory as .cfl (in BART's units and axes), .csv or .npy; return the files."""
+    """Write the k-space positions of spokes, spirals or other shots.
+
+    Args:
+        trajectory: (2, readout, shot) in cycles per pixel, component 0 along the image's rows.
+        path: the file: .cfl (in BART's units and axes), .csv or .npy.
+        image_shape: (rows, columns) of the image, which BART's units depend on.
+        overwrite: whether to replace an existing file.
+
+    Returns:
+        The files written: two for BART, and otherwise one.
+
+    Example:
+        >>> import numpy as np
+        >>> from oedipus_jax.data import export_trajectory
+        >>> spoke = np.linspace([-0.5, 0], [0.5, 0], 16).T[..., None]
+        >>> export_trajectory(spoke, "spoke.csv", (16, 16), overwrite=True)[0].name
+        'spoke.csv'
+    """
     path, positions = Path(path).expanduser(), checked_trajectory(trajectory)
     rows, columns = as_shape(image_shape, "The image shape")
     suffix = path.suffix.lower()

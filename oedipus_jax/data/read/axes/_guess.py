@@ -5,6 +5,12 @@ import numpy as np
 from oedipus_jax.data._grid import crop_centre, find_acquired, has_gaps, power, to_image, to_kspace
 from oedipus_jax.data._noise import estimate_noise_std
 
+_CLEARLY = 1.2  # the spreads of noise and of its transform differ by less
+_FLAT, _PEAKED = 0.15, 0.95  # concentrations across spokes and along them; images lie between
+_GATHERED = 0.3  # a concentration that noise does not reach by chance
+_AIR, _DIM = 0.1, 0.5  # a wrapped image's middle against its edges: at its darkest, and overall
+_TAILS = 0.05  # the outer half of a k-space axis is weaker than this, against its peak
+
 
 def _profile(data: np.ndarray, axis: int) -> np.ndarray:
     """Energy at each index of one axis."""
@@ -24,7 +30,7 @@ def guess_domain(data: np.ndarray) -> str | None:
         sum(1 - abs(_circular_mean(values, axis)) for axis in (1, 2))
         for values in (data, to_kspace(data))
     )
-    if max(here, there) <= 1.2 * min(here, there):
+    if max(here, there) <= _CLEARLY * min(here, there):
         return None
     return "kspace" if here < there else "image"
 
@@ -32,7 +38,7 @@ def guess_domain(data: np.ndarray) -> str | None:
 def is_set_of_shots(data: np.ndarray) -> bool:
     """Whether every line along one axis passes through the same strong peak, as spokes do."""
     flat, peaked = sorted(abs(_circular_mean(data, axis)) for axis in (1, 2))
-    return flat < 0.15 and peaked > 0.95
+    return flat < _FLAT and peaked > _PEAKED
 
 
 def peak_offset(kspace: np.ndarray, axis: int) -> int:
@@ -43,7 +49,7 @@ def peak_offset(kspace: np.ndarray, axis: int) -> int:
 def peaks_at_edge(kspace: np.ndarray, axis: int) -> bool:
     """Whether the energy gathers at index 0, as in the output of a plain FFT."""
     mean = _circular_mean(kspace, axis)
-    return bool(abs(mean) > 0.3 and abs(np.angle(mean)) > 0.75 * np.pi)
+    return bool(abs(mean) > _GATHERED and abs(np.angle(mean)) > 0.75 * np.pi)
 
 
 def wraps_around(images: np.ndarray, axis: int) -> bool:
@@ -51,7 +57,7 @@ def wraps_around(images: np.ndarray, axis: int) -> bool:
     profile = _profile(images, axis)
     reach = max(1, len(profile) // 16)
     middle, edges = (np.roll(p, reach)[: 2 * reach] for p in (np.fft.ifftshift(profile), profile))
-    return bool(middle.min() < 0.1 * edges.min() and middle.sum() < 0.5 * edges.sum())
+    return bool(middle.min() < _AIR * edges.min() and middle.sum() < _DIM * edges.sum())
 
 
 def is_frequency_axis(data: np.ndarray, axis: int) -> bool:
@@ -65,7 +71,7 @@ def is_frequency_axis(data: np.ndarray, axis: int) -> bool:
     # Coils sorted by strength also peak at index 0, but do not rise again at the far end.
     wrapped = peak == 0 and profile[-1] > 3 * profile[length // 2]
     return bool(
-        (centred or wrapped) and profile[distance > length / 4].mean() < 0.05 * profile[peak]
+        (centred or wrapped) and profile[distance > length / 4].mean() < _TAILS * profile[peak]
     )
 
 

@@ -13,6 +13,7 @@ from oedipus_jax.data.read.axes._guess import fine_disagreement, guess_domain, i
 from oedipus_jax.data.read.files import StoredArray
 
 _WHOLE = 20_000_000  # values up to which an array is read whole to judge its axes
+_COIL_DETAIL = 3.2  # over the side, bounds `fine_disagreement` for real arrays; slices exceed it
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,13 @@ def arrange(block: np.ndarray, *axes: int | None) -> np.ndarray:
 
 def _given_axes(shape: tuple[int, ...], options: LoadOptions) -> list[int | None]:
     axes: list[int | None] = []
-    for flag in ("coil", "slice", "readout"):
-        axis = getattr(options, f"{flag}_axis")
+    for role in ("coil", "slice", "readout"):
+        axis = getattr(options, f"{role}_axis")
         if axis is not None:
             if not -len(shape) <= axis < len(shape) or axis % len(shape) in axes:
                 raise InputError(
-                    f"--{flag}-axis {axis} is not a free axis of an array of shape {shape}. "
-                    f"Give each flag its own axis, from 0 to {len(shape) - 1}."
+                    f"`{role}_axis={axis}` is not a free axis of an array of shape {shape}. "
+                    f"Give each option its own axis, from 0 to {len(shape) - 1}."
                 )
             axis %= len(shape)
         axes.append(axis)
@@ -61,7 +62,7 @@ def _given_axes(shape: tuple[int, ...], options: LoadOptions) -> list[int | None
 def _ambiguous(shape: tuple[int, ...]) -> InputError:
     return InputError(
         f"Cannot tell what the axes of an array of shape {shape} hold. Name them with "
-        "--coil-axis and --slice-axis, or --readout-axis for 3D k-space."
+        "`coil_axis` and `slice_axis`, or `readout_axis` for 3D k-space."
     )
 
 
@@ -117,7 +118,7 @@ def _doubt(array: StoredArray, layout: Layout, options: LoadOptions) -> float:
     if domain is None:
         return 0.0
     # On a coarse grid, even sensitivities change from one pixel to the next.
-    tolerance = 3.2 / min(*data.shape[1:], 64)
+    tolerance = _COIL_DETAIL / min(*data.shape[1:], 64)
     return fine_disagreement(data if domain == "kspace" else to_kspace(data)) / tolerance
 
 
@@ -131,14 +132,14 @@ def _best_for_coils(
 
 
 def find_layout(array: StoredArray, options: LoadOptions) -> Layout:
-    """The flags first, then the array's shape and values; never a coin toss."""
+    """The options first, then the array's shape and values; never a coin toss."""
     shape = array.shape
     coil, slices, readout = _given_axes(shape, options)
     free = [axis for axis, n in enumerate(shape) if n > 1 and axis not in (coil, slices)]
     if len(free) < 2 or len(free) > 2 + (coil is None) + (slices is None):
         raise InputError(
             f"An array of shape {shape} is not rows and columns, with or without coils and slices. "
-            "Check the axis flags, or save one contrast or time frame on its own."
+            "Check `coil_axis` and `slice_axis`, or save one contrast or time frame on its own."
         )
     rows, columns = free[:2]
     if len(free) > 2:

@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,16 @@ from oedipus_jax._errors import InputError
 from oedipus_jax._text import text_encoding
 from oedipus_jax.data._options import LoadOptions, check_size
 
-Row = tuple[int, list[str]]  # the line's number, and its cells
 TABLE_VERSION = 1
 _REMARK = re.compile(r'\s*"?(#+(\s|$)|sep=)')  # but not a spreadsheet's #N/A or #DIV/0!
 _WORDS = {"true": 1.0, "false": 0.0}
+
+
+class Row(NamedTuple):
+    """A row's cells, and the number of its line in the file."""
+
+    line: int
+    cells: list[str]
 
 
 def read_rows(path: Path) -> list[Row]:
@@ -33,7 +40,7 @@ def read_rows(path: Path) -> list[Row]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     used = sorted({i for _, cells in rows for i, cell in enumerate(cells) if cell})
-    return [(n, [cells[i] for i in used if i < len(cells)]) for n, cells in rows if any(cells)]
+    return [Row(n, [row[i] for i in used if i < len(row)]) for n, row in rows if any(row)]
 
 
 def to_number(cell: str, line: int) -> float:
@@ -55,7 +62,7 @@ def read_columns(rows: list[Row], key: str, wanted: Sequence[str]) -> dict[str, 
     if found is None:
         return None
     start, names = found
-    body = [row for row in rows[start + 1 :] if row[1] != rows[start][1]]
+    body = [row for row in rows[start + 1 :] if row.cells != rows[start].cells]
     if not body:
         raise InputError("The table has headings but no rows. Export it again.")
     columns = {}
