@@ -73,3 +73,31 @@ def greedy_order(objective, active, steps, adding=False, frozen=()):
         active = flipped[best]
         order.append(int(options[best]))
     return order
+
+
+def bayes_covariance(maps, gain, variances, mask, noise_std, mismatch):
+    """The image's posterior covariance (pixel, pixel), in units of the noise variance.
+
+    The prior is white noise of `variances`, filtered by `gain`. Errors in the maps add noise of
+    `mismatch` times the signal that the coils see at each position of k-space.
+    """
+    maps, gain, variances = (np.asarray(each) for each in (maps, gain, variances))
+    rows, columns = gain.shape
+    fourier = np.kron(dft(rows), dft(columns))
+    factor = fourier.conj().T @ (gain.reshape(-1, 1) * fourier) * np.sqrt(variances.ravel())
+    smear = np.sum(np.abs(dft(rows) @ maps @ dft(columns).T) ** 2, axis=0) / gain.size
+    smeared = sum(
+        share * np.roll(gain**2, (row - rows // 2, column - columns // 2), (0, 1))
+        for (row, column), share in np.ndenumerate(smear)
+    )
+    coil_gain = np.mean(np.sum(np.abs(maps) ** 2, axis=0) * variances)
+    noise = noise_std**2 + mismatch**2 * np.maximum(coil_gain * gain**2, 0.01 * smeared)
+    whitened = encoding_matrix(maps) * np.sqrt(np.reshape(mask, gain.shape) / noise)[..., None]
+    seen = whitened.reshape(-1, gain.size) @ factor
+    information = np.eye(gain.size) + seen.conj().T @ seen
+    return factor @ np.linalg.solve(information, factor.conj().T) / noise_std**2
+
+
+def bayes_trace(maps, gain, variances, mask, noise_std, mismatch):
+    """The trace of `bayes_covariance`."""
+    return np.trace(bayes_covariance(maps, gain, variances, mask, noise_std, mismatch)).real

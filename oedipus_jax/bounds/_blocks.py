@@ -77,7 +77,7 @@ def local_blocks(bound: Bound, tile: int = 12) -> LocalBlocks:
     stacked = jax.tree.map(np.asarray, bound.models)
     members = [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(stacked.scale))]
     if candidates.kind == "points":
-        windows, side = _tile_windows(candidates.shape, tile), (tile, tile)
+        windows, side = _tile_windows(candidates.layout, tile), (tile, tile)
         blocks = [_tiles(member, windows.reshape(-1, *side)) for member in members]
     else:
         blocks, side = [_strips(member) for member in members], (1, len(candidates))
@@ -91,7 +91,7 @@ def local_blocks(bound: Bound, tile: int = 12) -> LocalBlocks:
     )
 
 
-def _tile_windows(shape: tuple[int, int], tile: int) -> np.ndarray:
+def _tile_windows(shape: tuple[int, ...], tile: int) -> np.ndarray:
     """(J, tile²) flat k-space indices, or their count outside the grid."""
     core, halo = tile // 2, tile // 4
     row, column = (np.arange(0, n, core)[:, None] + np.arange(tile) - halo for n in shape)

@@ -1,5 +1,6 @@
 """Candidates: the groups of samples that are measured together or not at all."""
 
+import dataclasses
 import math
 from fractions import Fraction
 from typing import Literal
@@ -17,62 +18,138 @@ Mode = Literal["points", "lines"]
 
 @pytree
 class Candidates:
-    """L disjoint groups of g positions on a (row, column) grid; every coil measures each one.
+    """L disjoint groups of g positions on a grid; every coil measures each one.
+
+    The grid is (..., row, column). Leading axes, such as time, repeat the groups of one plane,
+    and each plane's are chosen on their own. Build one with `make_candidates`.
 
     Attributes:
         positions: (L, g) flat indices into the grid.
         allowed: (L,) False for groups that must never be chosen.
         forced: (L,) True for groups that every design keeps.
         shape: the grid.
-        kind: "points" (group l is position l), "lines" (group l is column l) or "groups".
+        kind: "points" (group l is position l), "lines" (whole readouts, along axis -2) or "groups".
     """
 
     positions: Array
     allowed: Array
     forced: Array
-    shape: tuple[int, int] = static()
+    shape: tuple[int, ...] = static()
     kind: Literal["points", "lines", "groups"] = static()
 
     def __len__(self) -> int:
         return self.positions.shape[-2]
 
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The grid's axes, counted from 0, along which a mask can vary: all but lines' readout."""
+        readout = len(self.shape) - 2 if self.kind == "lines" else None
+        return tuple(axis for axis in range(len(self.shape)) if axis != readout)
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        """The shape in which the L groups lie, so that neighbours in it are so in k-space.
+
+        After any leading axes it is (rows, columns) for points, (columns,) for lines, and one
+        plane's count for periodic groups.
+        """
+        if self.kind == "groups":
+            return (*self.shape[:-2], len(self) // math.prod(self.shape[:-2]))
+        return tuple(self.shape[axis] for axis in self.axes)
+
+    @property
+    def group_size(self) -> int:
+        """g, the positions in one group."""
+        return self.positions.shape[-1]
+
+    @property
+    def total(self) -> int:
+        """How many groups are allowed. Not for use under `jit`."""
+        return int(np.count_nonzero(self.allowed))
+
+    def radii(self) -> np.ndarray:
+        """Each group's least distance from the centre of its plane. Not for use under `jit`.
+
+        Returns:
+            (L,) distances, in units that put each edge of k-space at 1.
+        """
+        row, column = ((np.arange(n) - n // 2) / (n / 2) for n in self.shape[-2:])
+        return self._by_group(np.hypot(row[:, None], column[None])).min(1)
+
+    def centre(self, side: int) -> np.ndarray:
+        """The allowed groups that touch the centre of their plane. Not for use under `jit`.
+
+        Args:
+            side: the centre is this many lines, or a square of points with this side.
+
+        Returns:
+            (L,) booleans.
+        """
+        if side < 0:
+            raise InputError(f"The calibration size is {side}. Give a `calib` of 0 or more.")
+        offsets = (np.arange(n) - n // 2 + side // 2 for n in self.shape[-2:])
+        square = np.outer(*((offset >= 0) & (offset < side) for offset in offsets))
+        return self._by_group(square).any(1) & np.asarray(self.allowed)
+
     def to_mask(self, chosen: ArrayLike) -> Array:
-        """Spread one value per group (a choice or a weight) over the grid."""
+        """Spread one value per group over the grid.
+
+        Args:
+            chosen: (L,) booleans or weights.
+
+        Returns:
+            An array of `shape`, with the same dtype.
+        """
         values = jnp.asarray(chosen)
-        if self.kind == "points":
-            return values.reshape(self.shape)
-        if self.kind == "lines":
-            return jnp.broadcast_to(values[None], self.shape)
-        grid = jnp.zeros(math.prod(self.shape), values.dtype)
-        return grid.at[self.positions].set(values[:, None]).reshape(self.shape)
+        if self.kind == "groups":
+            grid = jnp.zeros(math.prod(self.shape), values.dtype)
+            return grid.at[self.positions].set(values[:, None]).reshape(self.shape)
+        varying = [n if axis in self.axes else 1 for axis, n in enumerate(self.shape)]
+        return jnp.broadcast_to(values.reshape(varying), self.shape)
 
     def from_mask(self, mask: ArrayLike) -> np.ndarray:
-        """Which groups a boolean mask holds. Not for use under `jit`."""
+        """Which groups a mask holds. Not for use under `jit`.
+
+        Args:
+            mask: booleans of `shape`, holding each group wholly or not at all.
+
+        Returns:
+            (L,) booleans.
+        """
         grid = np.asarray(mask, bool)
         if grid.shape != self.shape:
             raise InputError(
                 f"The mask has shape {grid.shape} but the grid is {self.shape}. "
                 "Use a mask made for this matrix size."
             )
-        inside = grid.ravel()[np.asarray(self.positions)]
+        inside = self._by_group(grid)
         if (inside.any(1) != inside.all(1)).any():
             raise InputError(
-                f"The mask holds only part of some {self.kind}. Use --mode points and no period."
+                f"The mask holds only part of some {self.kind}. Use `mode=points` and no `period`."
             )
-        return inside.all(1)
+        return inside[:, 0]
 
     def group(self, samples: Array) -> Array:
-        """Arrange samples (..., coil, row, column) as (..., coil × g, L)."""
-        lead = samples.shape[:-3]
+        """Arrange samples (..., coil, *shape) as (..., coil × g, L)."""
+        lead = samples.shape[: -len(self.shape) - 1]
         if self.kind == "groups":
-            samples = samples.reshape(*samples.shape[:-2], -1)[..., self.positions.T]
+            samples = samples.reshape(*lead, -1, math.prod(self.shape))[..., self.positions.T]
+        elif self.kind == "lines":
+            samples = jnp.moveaxis(samples, -2, -len(self.shape))
         return samples.reshape(*lead, -1, len(self))
 
     def budget(self, acceleration: float) -> int:
-        """floor(L / R) of the allowed groups, forced ones included. Not for use under `jit`."""
+        """How many groups a design keeps, forced ones included. Not for use under `jit`.
+
+        Args:
+            acceleration: R, 1 or more.
+
+        Returns:
+            floor(total / R).
+        """
         if not (math.isfinite(acceleration) and acceleration >= 1):
             raise InputError(f"The acceleration is {acceleration:g}. Give an R of 1 or more.")
-        total, forced = int(np.sum(self.allowed)), int(np.sum(self.forced))
+        total, forced = self.total, int(np.sum(self.forced))
         # In binary, 33 / 1.1 falls just short of 30.
         count = math.floor(total / Fraction(acceleration).limit_denominator(10**9))
         if count < 1:
@@ -80,13 +157,17 @@ class Candidates:
         if forced > count:
             raise InputError(
                 f"The calibration centre ({forced} {self.kind}) exceeds the budget of {count} "
-                f"at R={acceleration:g}. Lower --calib or R."
+                f"at R={acceleration:g}. Lower `calib` or R."
             )
         return count
 
+    def _by_group(self, values: np.ndarray) -> np.ndarray:
+        """(L, g) from values on the grid, or on one plane of it."""
+        return np.broadcast_to(values, self.shape).ravel()[np.asarray(self.positions)]
+
 
 def make_candidates(
-    shape: tuple[int, int],
+    shape: tuple[int, ...],
     mode: Mode = "points",
     *,
     calib: int = 0,
@@ -94,53 +175,61 @@ def make_candidates(
     elliptical: bool = False,
     period: tuple[int, int] | None = None,
 ) -> Candidates:
-    """The candidates of a (row, column) grid.
+    """The candidates of a grid. Not for use under `jit`.
 
     Args:
-        shape: the grid; a non-Cartesian one is (readout, shot), with mode "lines".
+        shape: the grid (..., row, column); a non-Cartesian one is (readout, shot), with mode
+            "lines". The other arguments apply to every (row, column) plane.
         mode: choose single positions, or whole columns.
         calib: force this many central lines, or a central square of this side.
-        allowed: a boolean grid, False where nothing may be measured. A line stays a candidate
-            if any of it is allowed, as under a partial echo.
+        allowed: booleans for the grid or for one plane, False where nothing may be measured.
+            A line stays a candidate if any of it is allowed, as under a partial echo.
         elliptical: leave out the corners of k-space (points only).
         period: tie positions this many (rows, columns) apart, so that the pattern repeats.
+
+    Returns:
+        The groups, in the row-major order of their `layout`.
+
+    Examples:
+        >>> from oedipus_jax.bounds import make_candidates
+        >>> lines = make_candidates((4, 8), "lines", calib=2)
+        >>> lines.layout, lines.group_size, lines.budget(2)
+        ((8,), 4, 4)
+        >>> print(lines.to_mask(lines.forced)[0].astype(int))
+        [0 0 0 1 1 0 0 0]
     """
-    rows, columns = shape
+    shape = tuple(shape)
+    if len(shape) < 2 or min(shape) < 1:
+        raise InputError(f"The grid has shape {shape}. Give (..., rows, columns), all positive.")
     if mode not in ("points", "lines"):
         raise InputError(f"Unknown mode {mode!r}. Choose 'points' or 'lines'.")
     usable = np.ones(shape, bool) if allowed is None else np.asarray(allowed, bool)
-    if usable.shape != (rows, columns):
-        raise InputError(f"The allowed samples have shape {usable.shape}; give {rows}x{columns}.")
-    if elliptical:
-        if mode == "lines" or period:
-            raise InputError(
-                "An elliptical boundary would cut through lines and periodic groups. "
-                "Use it with --mode points and no period."
-            )
-        row, column = np.ogrid[:rows, :columns]
-        radius = np.hypot((row - rows // 2) / (rows / 2), (column - columns // 2) / (columns / 2))
-        usable = usable & (radius <= 1)
+    if usable.shape not in (shape, shape[-2:]):
+        raise InputError(f"The allowed samples have shape {usable.shape}; give {shape}.")
+    if elliptical and (mode == "lines" or period):
+        raise InputError(
+            "An elliptical boundary would cut through lines and periodic groups. "
+            "Use it with `mode=points` and no `period`."
+        )
     if mode == "lines":
-        usable = np.broadcast_to(usable.any(0), shape)
-    positions = _group_positions(shape, mode, period)
-    group_allowed = usable.ravel()[positions].all(1)
-    if not group_allowed.any():
+        usable = np.asarray(usable.any(-2, keepdims=True))
+    positions = jnp.asarray(_group_positions(shape, mode, period), jnp.int32)
+    everything = jnp.asarray(np.ones(len(positions), bool))
+    groups = Candidates(positions, everything, everything, shape, "groups" if period else mode)
+    kept = groups._by_group(usable).all(1)
+    if elliptical:
+        kept &= groups.radii() <= 1
+    if not kept.any():
         raise InputError("Every candidate is excluded. Allow more of k-space.")
-    forced = _centre(shape, mode, calib).ravel()[positions].any(1) & group_allowed
-    return Candidates(
-        jnp.asarray(positions, jnp.int32),
-        jnp.asarray(group_allowed),
-        jnp.asarray(forced),
-        (rows, columns),
-        "groups" if period else mode,
-    )
+    forced = groups.centre(calib) & kept
+    return dataclasses.replace(groups, allowed=jnp.asarray(kept), forced=jnp.asarray(forced))
 
 
 def _group_positions(
-    shape: tuple[int, int], mode: Mode, period: tuple[int, int] | None
+    shape: tuple[int, ...], mode: Mode, period: tuple[int, int] | None
 ) -> np.ndarray:
-    rows, columns = shape
-    row_period, column_period = period or shape
+    rows, columns = shape[-2:]
+    row_period, column_period = period or (rows, columns)
     if mode == "lines":
         row_period = 1
     if min(row_period, column_period) < 1 or rows % row_period or columns % column_period:
@@ -148,15 +237,8 @@ def _group_positions(
             f"The period {row_period}x{column_period} does not divide the {rows}x{columns} grid. "
             "Choose divisors of its sides."
         )
-    index = np.arange(rows * columns).reshape(
-        -1, row_period, columns // column_period, column_period
+    repeats = rows // row_period, columns // column_period
+    index = np.arange(math.prod(shape)).reshape(
+        -1, repeats[0], row_period, repeats[1], column_period
     )
-    return index.transpose(1, 3, 0, 2).reshape(row_period * column_period, -1)
-
-
-def _centre(shape: tuple[int, int], mode: Mode, calib: int) -> np.ndarray:
-    if calib < 0:
-        raise InputError(f"The calibration size is {calib}. Give 0 or more.")
-    row, column = (np.arange(n) - n // 2 + calib // 2 for n in shape)
-    in_rows = ((row >= 0) & (row < calib)) | (mode == "lines")
-    return np.outer(in_rows, (column >= 0) & (column < calib))
+    return index.transpose(0, 2, 4, 1, 3).reshape(-1, math.prod(repeats))

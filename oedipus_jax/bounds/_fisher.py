@@ -34,12 +34,12 @@ def fisher_matrix(model: Model, candidates: Candidates, weights: Array) -> Array
 def group_rows(model: Model, candidates: Candidates, group: Array) -> Array:
     """The columns of B_lᴴ, as (c, S), in the order of `Candidates.group`."""
     encoding, positions = model.encoding, candidates.positions[group]
-    rows, columns = candidates.shape
-    coils = model.sample_count // (rows * columns)
+    grid_size = math.prod(candidates.shape)
+    coils = model.sample_count // grid_size
 
     def impulse(position: Array) -> Array:
-        grid = (jnp.arange(rows * columns) == position).astype(model.dtype)
-        return model.whiten(grid.reshape(1, rows, columns))
+        grid = (jnp.arange(grid_size) == position).astype(model.dtype)
+        return model.whiten(grid.reshape(1, *candidates.shape))
 
     if isinstance(encoding, CartesianEncoding):  # One plane wave serves every coil.
         uniform = dataclasses.replace(encoding, maps=jnp.ones_like(encoding.maps[:1]))
@@ -49,7 +49,9 @@ def group_rows(model: Model, candidates: Candidates, group: Array) -> Array:
     else:
 
         def coil_images(position: Array) -> Array:
-            one_coil = jnp.eye(coils, dtype=model.dtype)[..., None, None]
+            one_coil = jnp.eye(coils, dtype=model.dtype).reshape(
+                coils, coils, *[1] * len(candidates.shape)
+            )
             return jax.vmap(encoding.adjoint)(one_coil * impulse(position)[None])
 
     by_position = jax.lax.map(

@@ -131,7 +131,7 @@ def stack_models(models: Sequence[Model]) -> Model:
     except (ValueError, TypeError) as error:
         raise InputError(
             "The members of an ensemble need the same image size and the same kind of encoding. "
-            "Crop the scans to one size (--matrix)."
+            "Crop the scans to one size with `matrix`."
         ) from error
 
 

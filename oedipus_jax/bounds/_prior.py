@@ -62,7 +62,7 @@ def estimate_prior(images: ArrayLike | Sequence[ArrayLike], *, tempering: float 
     listed: list[Any] = list(images) if isinstance(images, list | tuple) else [images]
     exemplars = [np.asarray(checked_image(image), np.complex128) for image in listed]
     if len({image.shape for image in exemplars}) != 1:
-        raise InputError("The exemplars differ in size. Crop them to one (--matrix).")
+        raise InputError("The exemplars differ in size. Crop them to one with `matrix`.")
     norms = np.array([np.linalg.norm(image) for image in exemplars])
     spectra = np.fft.fft2(np.stack(exemplars) / norms[:, None, None], norm="ortho")
     power = _smooth_spectrum(np.fft.fftshift(np.mean(np.abs(spectra) ** 2, axis=0)))

@@ -56,7 +56,7 @@ def select_support(
     if count is None or not 1 <= count <= exemplar.size:
         raise InputError(
             f"The support would hold {count} coefficients; it needs 1 to {exemplar.size}. "
-            "Change --sparsity."
+            "Change `sparsity`."
         )
     return np.sort(order[:count])
 

@@ -114,9 +114,11 @@ class CarriedTracker:
         if self.batch == 1:
             groups = cheapest(costs)[None]
             return groups, jnp.isfinite(costs[groups])
-        if self.candidates.kind == "points":  # Neighbours interact most, so offer one of them.
-            grid = costs.reshape(self.candidates.shape)
-            nearby = jax.lax.reduce_window(grid, jnp.inf, jax.lax.min, (3, 3), (1, 1), "SAME")
+        if (rank := len(self.candidates.layout)) > 1:  # Neighbours interact most: offer only one.
+            grid = costs.reshape(self.candidates.layout)
+            nearby = jax.lax.reduce_window(
+                grid, jnp.inf, jax.lax.min, [3] * rank, [1] * rank, "SAME"
+            )
             costs = jnp.where(grid <= nearby, grid, jnp.inf).ravel()
         gains, groups = jax.lax.top_k(-costs, self.batch)
         return groups, jnp.isfinite(gains)

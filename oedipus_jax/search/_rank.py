@@ -85,7 +85,7 @@ def start(
 
     if model.roi is not None:  # Column s of C W is the conjugate of row s of W C.
         weighed_columns = dagger(map_rows(model.weigh, columns, model.roi.size))
-    width = model.sample_count // math.prod(candidates.shape) * candidates.positions.shape[1]
+    width = model.sample_count // math.prod(candidates.shape) * candidates.group_size
     zeros = jnp.zeros((width, width, len(candidates)), model.dtype)
     run = run_length(256, width)
     chunks = jnp.arange(-(-model.size // run) * run).reshape(-1, run)

@@ -1,8 +1,9 @@
+import jax
 import numpy as np
 import pytest
 
 from oedipus_jax import InputError
-from oedipus_jax.bounds import make_candidates
+from oedipus_jax.bounds import Candidates, make_candidates
 
 
 @pytest.mark.parametrize(
@@ -54,3 +55,57 @@ def test_periodic_groups_tile_the_grid():
 def test_half_a_line_is_not_a_line():
     with pytest.raises(InputError, match="only part"):
         make_candidates((4, 4), "lines").from_mask(np.eye(4))
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "axes", "layout"),
+    [
+        ((6, 8), {}, (0, 1), (6, 8)),
+        ((7, 5), {"elliptical": True}, (0, 1), (7, 5)),
+        ((5, 9), {"mode": "lines"}, (1,), (9,)),
+        ((8, 6), {"period": (4, 3)}, (0, 1), (12,)),
+        ((3, 8), {"mode": "lines", "period": (1, 4)}, (0, 1), (4,)),
+        ((3, 7, 6), {"elliptical": True}, (0, 1, 2), (3, 7, 6)),
+        ((3, 4, 7), {"mode": "lines", "allowed": np.tri(4, 7, 1)}, (0, 2), (3, 7)),
+        ((2, 3, 4, 5), {"mode": "lines"}, (0, 1, 3), (2, 3, 5)),
+        ((2, 8, 6), {"period": (4, 3)}, (0, 1, 2), (2, 12)),
+    ],
+)
+def test_every_kind_keeps_the_contract(shape, options, axes, layout):
+    candidates = make_candidates(shape, calib=2, **options)
+    count, allowed = np.prod(layout), np.asarray(candidates.allowed)
+    assert (candidates.axes, candidates.layout, len(candidates)) == (axes, layout, count)
+    assert candidates.group_size * count == np.prod(shape)
+    assert type(candidates.total) is int and candidates.total == allowed.sum()
+    plane = make_candidates(shape[-2:], calib=2, **options)
+    assert (allowed.reshape(-1, len(plane)) == np.asarray(plane.allowed)).all()
+
+    labels = np.asarray(jax.jit(Candidates.to_mask)(candidates, np.arange(count)))
+    assert labels.shape == shape
+    assert all(np.ptp(labels, axis).max() == 0 for axis in set(range(len(shape))) - set(axes))
+    assert (np.arange(count) == labels.ravel()[np.asarray(candidates.positions)].T).all()
+    chosen = np.arange(count) % 3 == 0
+    assert (candidates.from_mask(chosen[labels]) == chosen).all()
+
+    samples = np.random.default_rng(0).random((2, 3, *shape))
+    grouped, radii = np.asarray(candidates.group(samples)), candidates.radii()
+    rows, columns = shape[-2:]
+    row, column = np.indices(shape)[-2] - rows // 2, np.indices(shape)[-1] - columns // 2
+    for group in range(count):
+        own = labels == group
+        np.testing.assert_array_equal(grouped[..., group], samples[:, :, own].reshape(2, -1))
+        assert radii[group] == pytest.approx(
+            np.hypot(2 * row / rows, 2 * column / columns)[own].min()
+        )
+    for side, offsets in {0: [], 1: [0], 2: [-1, 0], 3: [-1, 0, 1], 99: range(-9, 9)}.items():
+        touched = np.isin(
+            np.arange(count), labels[np.isin(row, offsets) & np.isin(column, offsets)]
+        )
+        assert (candidates.centre(side) == touched & allowed).all()
+    assert (candidates.forced == candidates.centre(2)).all()
+
+
+@pytest.mark.parametrize("shape", [(8,), (0, 4), (2, -1, 4)])
+def test_a_grid_needs_rows_and_columns(shape):
+    with pytest.raises(InputError, match="rows, columns"):
+        make_candidates(shape)

@@ -12,15 +12,15 @@ def forced_and_free(candidates: Candidates, count: int) -> tuple[np.ndarray, np.
     """The groups that must be kept and those open to choice, once `count` is known to fit."""
     allowed = np.asarray(candidates.allowed)
     forced = np.asarray(candidates.forced) & allowed
-    if not isinstance(count, Integral) or not 1 <= count <= allowed.sum():
+    if not isinstance(count, Integral) or not 1 <= count <= candidates.total:
         raise InputError(
-            f"Cannot keep {count} of {allowed.sum()} {candidates.kind}. "
+            f"Cannot keep {count} of {candidates.total} {candidates.kind}. "
             "Give a whole number from 1 to that many."
         )
     if forced.sum() > count:
         raise InputError(
             f"The calibration centre ({forced.sum()} {candidates.kind}) exceeds the budget of "
-            f"{count}. Lower --calib or R."
+            f"{count}. Lower `calib` or R."
         )
     return forced, allowed & ~forced
 
@@ -31,17 +31,16 @@ def generator(seed: int) -> np.random.Generator:
     return np.random.default_rng(seed)
 
 
-def radii(candidates: Candidates) -> np.ndarray:
-    """Each group's least distance from the centre of k-space, where an edge is at 1."""
-    rows, columns = ((np.arange(n) - n // 2) / (n / 2) for n in candidates.shape)
-    return np.hypot(rows[:, None], columns[None]).ravel()[np.asarray(candidates.positions)].min(1)
+def plane_layout(candidates: Candidates) -> tuple[int, ...]:
+    """How one plane's groups lie: in two dimensions for points, and otherwise in a row."""
+    return candidates.layout[len(candidates.shape) - 2 :]
 
 
 def innermost(candidates: Candidates, among: np.ndarray, count: int) -> np.ndarray:
     """The `count` groups of `among` nearest the centre. Ties break by index."""
     indices = np.flatnonzero(among)
     chosen = np.zeros_like(among)
-    chosen[indices[np.argsort(radii(candidates)[indices], kind="stable")[:count]]] = True
+    chosen[indices[np.argsort(candidates.radii()[indices], kind="stable")[:count]]] = True
     return chosen
 
 

@@ -34,7 +34,7 @@ def _centre_and_others(
     candidates: Candidates, count: int, centre_fraction: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
     if candidates.kind != "lines":
-        raise InputError("fastMRI's masks are patterns of lines. Use --mode lines and no period.")
+        raise InputError("fastMRI's masks are patterns of lines. Use `mode=lines` and no `period`.")
     forced, free = forced_and_free(candidates, count)
     allowed = forced | free
     if centre_fraction is None:

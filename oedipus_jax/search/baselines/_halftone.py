@@ -8,7 +8,7 @@ _SWEEPS = 60
 _WINDOW = 5
 
 
-def hilbert_order(shape: tuple[int, int]) -> np.ndarray:
+def hilbert_order(shape: tuple[int, ...]) -> np.ndarray:
     """The grid's flat indices along a Hilbert curve, on which near stays near."""
     row, column = np.indices(shape).reshape(2, -1)
     distance = np.zeros_like(row)

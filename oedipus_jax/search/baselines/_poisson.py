@@ -6,8 +6,10 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates
-from oedipus_jax.search.baselines._budget import forced_and_free, generator, innermost, radii
+from oedipus_jax.search.baselines._budget import forced_and_free, generator, innermost, plane_layout
 from oedipus_jax.search.baselines._spread import scatter
+
+_CENTRE_SIDE = 3  # A falling density has no use if it can miss the peak of k-space.
 
 EXPONENTS = (0.15, 0.4, 0.8, 1.2, 1.7, 2.4, 3.5, 6.0)
 """Exponents to tune `poisson_disc` over, from a mild fall in density to nearly low-pass."""
@@ -28,9 +30,10 @@ def poisson_disc(
     if not (math.isfinite(exponent) and 0 <= exponent <= 1000):
         raise InputError(f"The density exponent is {exponent}. Give 0 (uniform) to 1000.")
     if exponent > 0:
-        size = min(9 if candidates.kind == "points" else 3, max(1, count // 4))
+        planes = math.prod(candidates.shape[:-2])
+        size = min(planes * _CENTRE_SIDE ** len(plane_layout(candidates)), max(1, count // 4))
         centre = free & innermost(candidates, kept | free, size)
         kept = kept | innermost(candidates, centre, count - kept.sum())
         free = free & ~kept
-    radius = np.maximum(radii(candidates)[free], 1 / max(candidates.shape))
+    radius = np.maximum(candidates.radii()[free], 1 / max(candidates.shape[-2:]))
     return scatter(candidates, kept, free, -exponent * np.log(radius), count, generator(seed))

@@ -1,11 +1,18 @@
 """Rounding probabilities to a well-spread choice of an exact count."""
 
+import math
+
 import numpy as np
 from jax.typing import ArrayLike
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates
-from oedipus_jax.search.baselines._budget import forced_and_free, generator, probabilities
+from oedipus_jax.search.baselines._budget import (
+    forced_and_free,
+    generator,
+    plane_layout,
+    probabilities,
+)
 from oedipus_jax.search.baselines._halftone import hilbert_order, relax
 
 _ROUNDING = 1e-6
@@ -37,7 +44,7 @@ def spread(candidates: Candidates, density: ArrayLike, count: int) -> np.ndarray
             f"{kept.sum() + free.sum()} possible. Scale the density to sum to the count."
         )
     # Points start from a fixed jitter, which hides the turns of the curve they are drawn along.
-    jitter = generator(0) if candidates.kind == "points" else None
+    jitter = generator(0) if len(plane_layout(candidates)) == 2 else None
     return scatter(candidates, kept, free, np.log(values[free]), count, jitter)
 
 
@@ -54,14 +61,17 @@ def scatter(
     density[free] = probabilities(log_density, count - kept.sum())
     chosen = density >= 1
     free = free & ~chosen
-    points = candidates.kind == "points"
-    order = hilbert_order(candidates.shape) if points else np.arange(len(free))
+    plane, order = plane_layout(candidates), np.arange(len(free))
+    if len(plane) == 2:
+        order = order.reshape(-1, math.prod(plane))[:, hilbert_order(plane)].ravel()
     order = order[free[order]]
     missing = count - chosen.sum()
     offsets = np.full(missing, 0.5) if jitter is None else jitter.uniform(0.15, 0.85, missing)
     chosen[order[systematic(density[order], offsets)]] = True
-    if points:
-        chosen = relax(*(a.reshape(candidates.shape) for a in (chosen, density, free))).ravel()
+    if len(plane) == 2:
+        chosen = np.ravel(
+            list(map(relax, *(a.reshape(-1, *plane) for a in (chosen, density, free))))
+        )
     return chosen
 
 

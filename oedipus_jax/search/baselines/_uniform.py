@@ -7,7 +7,7 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates
-from oedipus_jax.search.baselines._budget import forced_and_free, innermost, radii
+from oedipus_jax.search.baselines._budget import forced_and_free, innermost, plane_layout
 from oedipus_jax.search.baselines._spread import spread
 
 
@@ -45,18 +45,20 @@ def uniform(candidates: Candidates, count: int, lattice: Lattice | None = None) 
     centre, and a shortfall (as at a fractional R) is spread evenly between its points.
     """
     forced, free = forced_and_free(candidates, count)
-    if candidates.kind != "points":
+    if len(plane_layout(candidates)) == 1:
         if lattice is not None:
             raise InputError(f"A lattice is a pattern of points, not of {candidates.kind}.")
         return _equispaced(candidates, forced, free, count)
     if lattice is None:
         # The lowest whole R whose budget, floor(L / R), is within the count.
-        lattice = lattices(int((forced | free).sum()) // (count + 1) + 1)[0]
+        lattice = lattices(candidates.total // (count + 1) + 1)[0]
     row_step, column_step, shift = lattice
     if min(row_step, column_step) < 1:
         raise InputError(f"{lattice} has a step below 1. Choose one of lattices(R).")
-    rows, columns = candidates.shape
-    row, column = np.ogrid[-(rows // 2) : (rows + 1) // 2, -(columns // 2) : (columns + 1) // 2]
+    *_, row, column = (
+        index - n // 2
+        for index, n in zip(np.indices(candidates.layout), candidates.layout, strict=True)
+    )
     on_lattice = (row % row_step == 0) & ((column - row // row_step * shift) % column_step == 0)
     chosen = forced | innermost(candidates, free & on_lattice.ravel(), count - forced.sum())
     if chosen.sum() == count:
@@ -73,7 +75,7 @@ def _equispaced(
     spacing = len(indices) / missing
     if len(indices) // math.floor(spacing) == missing and not forced.any():
         spacing = math.floor(spacing)
-    centre = np.argmin(np.where(forced | free, radii(candidates), np.inf))
+    centre = np.argmin(np.where(forced | free, candidates.radii(), np.inf))
     start = float(np.searchsorted(indices, centre))
     if forced[centre]:  # The centre is taken, so leave half a gap on each side of it.
         start += (spacing - 1) / 2
