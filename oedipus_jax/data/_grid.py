@@ -6,6 +6,7 @@ import scipy.fft
 from oedipus_jax._errors import InputError
 
 Axes = tuple[int, ...]
+SMALLEST_CENTRE = 6  # ESPIRiT needs a few shifts of a kernel that is at least 2 samples wide
 _COVERED = 0.95  # a few lost lines leave a scan fully sampled; any acceleration skips more
 _ROUNDING = 1e-13  # of the peak's energy: what single precision leaves of a zero
 _WIDE_GAP = 1e4  # in energy, between such errors and the weakest measurements
@@ -31,8 +32,11 @@ def plane_weights(length: int, index: int) -> np.ndarray:
 
 
 def power(values: np.ndarray) -> np.ndarray:
-    """Squared magnitude, summed over the leading (coil) axis."""
-    return np.sum(values.real**2 + values.imag**2, axis=0)
+    """Squared magnitude in double precision, summed over the leading (coil) axis."""
+    total = np.zeros(values.shape[1:])
+    for channel in values:  # one at a time, which needs no copy of the whole
+        total += np.square(channel.real, dtype=float) + np.square(channel.imag, dtype=float)
+    return total
 
 
 def centre_slice(length: int, size: int) -> slice:
@@ -55,9 +59,40 @@ def crop_centre(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     if shape[0] > rows or shape[1] > columns:
         raise InputError(
             f"Cannot crop a {rows}x{columns} scan to {shape[0]}x{shape[1]}. "
-            "Give a `matrix` no larger than the scan."
+            "Give a `matrix` no larger than the scan, or `prescan` if it is a calibration scan."
         )
     return values[..., centre_slice(rows, shape[0]), centre_slice(columns, shape[1])]
+
+
+def resize_centre(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The last two axes cropped or zero-filled about their centres."""
+    rows, columns = map(min, values.shape[-2:], shape)
+    resized = np.zeros((*values.shape[:-2], *shape), values.dtype)
+    crop_centre(resized, (rows, columns))[:] = crop_centre(values, (rows, columns))
+    return resized
+
+
+def bounding_box(marked: np.ndarray) -> tuple[slice, slice]:
+    """The smallest rectangle that holds every marked (row, column)."""
+    rows, columns = (np.flatnonzero(marked.any(axis)) for axis in (1, 0))
+    return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+
+
+def centre_size(acquired: np.ndarray) -> tuple[int, int]:
+    """The sides of the largest centred rectangle that is all acquired; (0, 0) if there is none.
+
+    One that is broad enough to calibrate from beats any sliver, such as a central line or two.
+    """
+    rows, columns = (_outwards(n) for n in acquired.shape)
+    widths = np.logical_and.accumulate(acquired[np.ix_(rows, columns)], axis=1).sum(axis=1)
+    widths, heights = np.minimum.accumulate(widths), np.arange(1, len(rows) + 1)
+    best = np.lexsort((heights * widths, np.minimum(heights, widths) >= SMALLEST_CENTRE))[-1]
+    return (int(heights[best]), int(widths[best])) if widths[best] else (0, 0)
+
+
+def _outwards(length: int) -> np.ndarray:
+    """The indices in the order in which a growing `centre_slice` takes them in."""
+    return np.argsort(np.abs(np.arange(length) - length // 2), kind="stable")
 
 
 def envelope(acquired: np.ndarray) -> np.ndarray:
@@ -91,3 +126,12 @@ def find_acquired(kspace: np.ndarray) -> np.ndarray:
     lines = np.outer(live.any(axis=1), live.any(axis=0))
     # Quantised data has stray zeros that are measurements.
     return live if live.sum() < _FILLED * lines.sum() else lines
+
+
+def sense_combine(kspace: np.ndarray, maps: np.ndarray | None) -> np.ndarray:
+    """The least-squares image of fully sampled k-space; zero where no coil sees anything."""
+    images = to_image(kspace)
+    if maps is None:
+        return images[0]
+    gain = power(maps)
+    return np.sum(maps.conj() * images, axis=0) / np.where(gain > 1e-12 * gain.max(), gain, np.inf)

@@ -10,11 +10,11 @@ from pathlib import Path
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import file_sha256
-from oedipus_jax.data._grid import find_acquired, has_gaps
+from oedipus_jax.data._grid import centre_size, find_acquired, has_gaps
 from oedipus_jax.data._options import LoadOptions, choose_slices
 from oedipus_jax.data._raw import RawSlice
 from oedipus_jax.data._scan import Scan
-from oedipus_jax.data.prepare import calibrate, compress_scan, crop_scan
+from oedipus_jax.data.prepare import as_prescan, best_centre, calibrate, compress_scan, crop_scan
 from oedipus_jax.data.read import (
     StoredArray,
     folder_inputs,
@@ -24,6 +24,8 @@ from oedipus_jax.data.read import (
     read_with_maps,
     reading,
 )
+
+_SMALL_CENTRE = 0.5  # of k-space: partial Fourier and ordinary padding leave more
 
 
 def load_scans(
@@ -79,8 +81,37 @@ def _refuse_undersampled(found: RawSlice | Scan) -> None:
     if acquired is not None and has_gaps(acquired):
         raise InputError(
             f"The scan is undersampled: {acquired.mean():.1%} of all its k-space was acquired. "
-            "Give a fully sampled one; `oedipus recon` can reconstruct this one."
+            "Give a fully sampled one, or set `prescan` to design from its centre. "
+            "`oedipus recon` can reconstruct it."
         )
+
+
+def _prepared(found: RawSlice | Scan, options: LoadOptions, allow_undersampled: bool) -> Scan:
+    prescan = options.prescan or (isinstance(found, Scan) and found.prescan)
+    if not prescan and not allow_undersampled:
+        _refuse_undersampled(found)
+    if isinstance(found, RawSlice):
+        return calibrate(best_centre(found) if prescan else found, options)
+    scan = (as_prescan if prescan else crop_scan)(found, options.matrix or found.shape)
+    return compress_scan(scan, options.coils or scan.coils)
+
+
+def _coverage_notes(scan: Scan) -> list[str]:
+    if scan.acquired is None:
+        whole = "The pre-scan fills its grid. If the scan to design is larger, give `matrix`."
+        return [whole] if scan.prescan else []
+    if scan.prescan:
+        rows, columns = centre_size(scan.acquired)
+        return [
+            f"A pre-scan: {scan.sampled_fraction:.1%} of k-space is measured, with a fully "
+            f"sampled centre of {rows}x{columns}."
+        ]
+    notes = [f"{1 - scan.sampled_fraction:.1%} of k-space was never acquired."]
+    if not scan.undersampled and scan.sampled_fraction <= _SMALL_CENTRE:
+        notes.append(
+            "That was taken as zero padding. If this is a calibration scan, set `prescan`."
+        )
+    return notes
 
 
 def _digest(files: list[Path]) -> str:
@@ -97,18 +128,11 @@ def _read_scans(
         source = open_source(files, options, stack)
         for index in choose_slices(source.count, options):
             found = read_with_maps(source, index, maps, options)
-            if not allow_undersampled:
-                _refuse_undersampled(found)
-            if isinstance(found, Scan):
-                scan = crop_scan(found, options.matrix or found.shape)
-                scan = compress_scan(scan, options.coils or scan.coils)
-            else:
-                scan = calibrate(found, options.coils, options.matrix)
+            scan = _prepared(found, options, allow_undersampled)
             path = source.files[index] if source.files else files[0]
             name, notes = path.name, [*source.notes, *scan.notes]
             if source.count > 1:
                 name += f"[{index}]"
                 notes.append(f"Slice {index} of 0 to {source.count - 1} (`slices`, `spread`).")
-            if scan.acquired is not None:
-                notes.append(f"{1 - scan.sampled_fraction:.1%} of k-space was never acquired.")
+            notes += _coverage_notes(scan)
             yield replace(scan, name=name, sha256=digest(), notes=tuple(dict.fromkeys(notes)))

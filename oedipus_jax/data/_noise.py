@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oedipus_jax.data._grid import power, to_image, to_kspace
+from oedipus_jax.data._grid import bounding_box, power, to_image, to_kspace
 from oedipus_jax.data._scan import Scan
 
 _BLOCK = 4  # Haar coefficients along the side of a background block, so 8 pixels
@@ -12,7 +12,7 @@ _ALIKE = 1.4  # and so do the background's bands, from far fewer samples
 
 
 def _rms(samples: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.abs(samples) ** 2)))
+    return float(np.sqrt(np.mean(np.square(np.abs(samples), dtype=float))))
 
 
 def _ring_level(kspace: np.ndarray, acquired: np.ndarray, inner: float, outer: float) -> float:
@@ -31,22 +31,26 @@ def noise_floor(kspace: np.ndarray, acquired: np.ndarray) -> float:
 
 def _background_bands(kspace: np.ndarray, acquired: np.ndarray) -> np.ndarray | None:
     """The four Haar bands (band, coil, sample) of the darkest quarter of the coil images."""
-    box = tuple(slice(hit[0], hit[-1] + 1) for hit in map(np.unique, np.nonzero(acquired)))
+    box = bounding_box(acquired)
     rows, columns = (n // (2 * _BLOCK) for n in acquired[box].shape)
     if not acquired[box].all() or rows * columns < 4:
         return None
-    images = to_image(kspace[:, box[0], box[1]])[:, : rows * 2 * _BLOCK, : columns * 2 * _BLOCK]
-    pixels = images.reshape(-1, rows, _BLOCK, 2, columns, _BLOCK, 2)
-    haar = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
-    bands = np.einsum("pa,qb,criasjb->pqcrsij", haar, haar, pixels, optimize=True)
-    bands = bands.reshape(4, len(images), rows * columns, -1)
+    pixels = np.empty((len(kspace), rows * 2 * _BLOCK, columns * 2 * _BLOCK), kspace.dtype)
+    for channel, image in zip(kspace, pixels, strict=True):
+        image[:] = to_image(channel[box])[: len(image), : image.shape[1]]
+    pixels = pixels.reshape(-1, rows, _BLOCK, 2, columns, _BLOCK, 2)
     # Ranking by the smooth band leaves the noise in the other three unbiased.
-    brightness = power(bands[0]).sum(axis=-1)
+    smooth = sum(pixels[:, :, :, a, :, :, b] for a in (0, 1) for b in (0, 1))
+    brightness = power(np.asarray(smooth)).sum(axis=(1, 3)).ravel()
     order = np.argsort(brightness, kind="stable")
     order = order[brightness[order] > 1e-12 * brightness.max()]  # masked regions hold no noise
     if not order.size:
         return None
-    return bands[:, :, order[: max(1, len(order) // 4)]].reshape(4, len(images), -1)
+    row, column = np.divmod(order[: max(1, len(order) // 4)], columns)
+    haar = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    darkest = pixels[:, row, :, :, column]
+    bands = np.einsum("pa,qb,nciajb->pqcnij", haar, haar, darkest, optimize=True)
+    return bands.reshape(4, len(kspace), -1)
 
 
 def estimate_noise_std(kspace: np.ndarray, acquired: np.ndarray) -> float:

@@ -34,6 +34,8 @@ class LoadOptions:
         coils: compress to this many channels. Raw data gets at most 8 by default.
         matrix: (rows, columns) to crop k-space to, keeping the field of view.
         max_gb: the most gigabytes to read at once, counted as complex128.
+        prescan: take k-space that is zero or absent as yet to be measured, not as padding. Only
+            the centre need be fully sampled, and `matrix` may be larger than the data.
 
     Example:
         >>> from oedipus_jax.data import LoadOptions
@@ -58,8 +60,14 @@ class LoadOptions:
     coils: int | None = _option(
         "Compress to this many channels. At most 8 by default for raw data."
     )
-    matrix: tuple[int, int] | None = _option("Crop k-space to this many rows and columns.")
+    matrix: tuple[int, int] | None = _option(
+        "Crop k-space to this many rows and columns. A pre-scan may also be enlarged."
+    )
     max_gb: float = _option("Refuse to read more than this many gigabytes at once.", 4.0)
+    prescan: bool = _option(
+        "The input is a calibration or accelerated scan: what it lacks is yet to be measured.",
+        False,
+    )
 
     def __post_init__(self) -> None:
         for name, choices in (("domain", ("kspace", "image")), ("centring", ("centre", "corner"))):

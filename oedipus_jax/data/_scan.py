@@ -9,21 +9,24 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data._grid import has_gaps
 
 
-def checked_complex(values: ArrayLike, what: str) -> np.ndarray:
-    """`values` in double precision, refused unless they are finite numbers and not all zero."""
+def checked_complex(values: ArrayLike, what: str, least: type = np.complex128) -> np.ndarray:
+    """`values` as complex numbers, refused unless they are finite and not all zero.
+
+    With `least` np.complex64, single precision stays single, which spares raw data a copy.
+    """
     array = np.asarray(values)
     if array.dtype.kind not in "biufc" or array.size == 0:
         raise InputError(f"There are no numbers in {what}. Give a real or complex array.")
     if bad := array.size - np.count_nonzero(np.isfinite(array)):
         raise InputError(f"Found {bad} NaN or infinite values in {what}. Repair or replace them.")
-    if not array.any():
+    if not array.flat[array.size // 2] and not array.any():
         raise InputError(f"Found only zeros in {what}. Choose another slice, variable or file.")
-    return np.asarray(array, np.complex128)
+    return np.asarray(array, least if np.can_cast(array.dtype, np.complex64) else np.complex128)
 
 
-def checked_channels(values: ArrayLike, what: str) -> np.ndarray:
+def checked_channels(values: ArrayLike, what: str, least: type = np.complex128) -> np.ndarray:
     """`values` as (coil, row, column); a 2D array is one channel."""
-    array = checked_complex(values, what)
+    array = checked_complex(values, what, least)
     if array.ndim not in (2, 3):
         raise InputError(f"The shape of {what} is {array.shape}. Give (coil, row, column).")
     return array.reshape(-1, *array.shape[-2:])
@@ -47,6 +50,7 @@ class Scan:
         name: a label for tables: the file's name and the slice. Never from a header.
         sha256: digest of the source file or DICOM series, or "" for arrays made in memory.
         notes: what was assumed or done on the way from the file.
+        prescan: whether k-space outside `acquired` is yet to be measured, and is not padding.
 
     Example:
         >>> import numpy as np
@@ -65,6 +69,7 @@ class Scan:
     name: str = "scan"
     sha256: str = ""
     notes: tuple[str, ...] = ()
+    prescan: bool = False
 
     def __post_init__(self) -> None:
         image = checked_complex(self.image, "the image")
@@ -74,6 +79,9 @@ class Scan:
             raise InputError(f"The image has shape {image.shape}. Give one (row, column) slice.")
         self._set("image", image)
         self._set("notes", tuple(self.notes))
+        # Saved studies are keyed by `vars(scan)`, so the default stays on the class.
+        if vars(self).pop("prescan"):
+            self._set("prescan", True)
         self._check_channels()
         self._check_acquired()
         if self.noise_std is not None:
@@ -102,8 +110,11 @@ class Scan:
 
     @property
     def undersampled(self) -> bool:
-        """Whether k-space has gaps, not just padding, partial Fourier or missing corners."""
-        return has_gaps(self.acquired)
+        """Whether k-space has gaps, not just padding, partial Fourier or missing corners.
+
+        Whatever a pre-scan lacks is a gap.
+        """
+        return self.acquired is not None and (self.prescan or has_gaps(self.acquired))
 
     def _set(self, field: str, value: object) -> None:
         object.__setattr__(self, field, value)

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import affine_transform
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._grid import as_shape, crop_centre, power, to_image, to_kspace
+from oedipus_jax.data._grid import as_shape, crop_centre, power, sense_combine, to_image, to_kspace
 from oedipus_jax.data._scan import Scan
-from oedipus_jax.data.prepare import sense_combine
 
 _HEAD_SIDE = 256
 _COILS, _PHASE, _NOISE, _POSE = range(4)

@@ -29,7 +29,9 @@ def disc(shape, radius):
     return np.hypot(rows[:, None], columns[None]) < radius
 
 
-@pytest.mark.parametrize(("shape", "coils"), [((64, 56), 8), ((33, 31), 2), ((16, 20), 4)])
+@pytest.mark.parametrize(
+    ("shape", "coils"), [((64, 56), 8), ((33, 31), 2), ((16, 20), 4), ((201, 128), 4)]
+)
 def test_espirit_recovers_the_true_maps(shape, coils):
     scan = demo_scan(shape, coils)
     maps = estimate_maps(scan.kspace)

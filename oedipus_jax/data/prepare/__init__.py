@@ -1,24 +1,22 @@
 """From the raw record to a scan: whitening, compression, coil maps and resolution."""
 
-from oedipus_jax.data.prepare._calibrate import (
-    DEFAULT_COILS,
-    calibrate,
-    compress_coils,
-    compress_scan,
-    crop_scan,
-    sense_combine,
-)
+from oedipus_jax.data.prepare._calibrate import DEFAULT_COILS, calibrate
+from oedipus_jax.data.prepare._compress import compress_coils, compress_scan
 from oedipus_jax.data.prepare._espirit import estimate_maps
+from oedipus_jax.data.prepare._prescan import as_prescan, best_centre, sampled_centre
+from oedipus_jax.data.prepare._resize import crop_scan
 from oedipus_jax.data.prepare._whiten import whiten, whitening_matrix
 
 __all__ = [
     "DEFAULT_COILS",
+    "as_prescan",
+    "best_centre",
     "calibrate",
     "compress_coils",
     "compress_scan",
     "crop_scan",
     "estimate_maps",
-    "sense_combine",
+    "sampled_centre",
     "whiten",
     "whitening_matrix",
 ]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._grid import find_acquired, plane_weights, to_image, to_kspace
+from oedipus_jax.data._grid import find_acquired, plane_weights, to_kspace
 from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
 from oedipus_jax.data._raw import RawSlice
 from oedipus_jax.data._scan import Scan, checked_complex
@@ -91,7 +91,7 @@ def _centred(kspace: np.ndarray, centring: str | None, notes: list[str]) -> np.n
             notes.append(f"Moved the k-space origin from the edge to the centre of the {label}.")
         elif abs(offset := peak_offset(kspace, axis)) > 2:
             notes.append(f"The k-space peak is {offset:+d} {label} off centre, and was left there.")
-        if centring != "centre" and wraps_around(to_image(kspace), axis):
+        if centring != "centre" and wraps_around(kspace, axis):
             # As a phase ramp, the shift keeps never-acquired samples exactly zero.
             length = kspace.shape[axis]
             ramp = np.sqrt(length) * plane_weights(length, 0).conj()
@@ -119,7 +119,7 @@ def _interpret(
     data: np.ndarray, stated: str | None, fallback: str | None, options: LoadOptions
 ) -> RawSlice | Scan:
     real = not np.iscomplexobj(data) or not data.imag.any()
-    data = checked_complex(data, "the data")
+    data = checked_complex(data, "the data", np.complex64)
     if not real and options.domain is None and is_set_of_shots(data):
         raise InputError(
             "Its energy peaks along one axis only, as for radial or spiral readouts. "

@@ -46,7 +46,9 @@ def _layout(array: StoredArray, options: LoadOptions) -> Layout:
             "Cut out one with `bart slice`."
         )
     middle = arrange(array.read(options, {2: array.shape[2] // 2}), _COIL, 0, 1)
-    if (options.domain or guess_domain(checked_complex(middle, "the data"))) == "image":
+    if (
+        options.domain or guess_domain(checked_complex(middle, "the data", np.complex64))
+    ) == "image":
         return Layout(1, 2, _COIL, slices=0)
     return Layout(1, 2, _COIL, readout=0)
 

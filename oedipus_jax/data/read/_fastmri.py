@@ -47,7 +47,7 @@ def fastmri_source(file: h5py.File, options: LoadOptions) -> Source:
         measured = measured & mask
 
     def read(index: int) -> RawSlice:
-        kspace = checked_channels(stored.read(options, {0: index})[0], "'kspace'")
+        kspace = checked_channels(stored.read(options, {0: index})[0], "'kspace'", np.complex64)
         acquired = find_acquired(kspace) & measured
         kspace, acquired = remove_oversampling(kspace * acquired, acquired, kept)
         return RawSlice(kspace, acquired=acquired, fov=fov)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from scipy.spatial import KDTree
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import file_sha256
@@ -76,6 +75,8 @@ class NonCartesianScan:
 
 def _nyquist_side(trajectory: np.ndarray) -> int:
     """The image size that the gaps between samples support, near the centre of k-space."""
+    from scipy.spatial import KDTree  # slow to import, and rarely needed
+
     points = trajectory.reshape(2, -1).T
     radius = 0.2 * np.abs(points).max()
     probes = np.mgrid[-radius:radius:64j, -radius:radius:64j].reshape(2, -1).T

@@ -61,6 +61,9 @@ def prepared_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Sou
             notes.append(MAGNITUDE_NOTE)
         level = None if noise_std is None else noise_std.item()
         extent = None if fov is None else tuple(fov.ravel())
-        return Scan(image, maps, kspace, acquired, level, extent, notes=tuple(notes))
+        prescan = bool(whole("prescan"))
+        return Scan(
+            image, maps, kspace, acquired, level, extent, notes=tuple(notes), prescan=prescan
+        )
 
     return Source(count, read, unused_flags(options))

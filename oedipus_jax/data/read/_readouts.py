@@ -1,7 +1,7 @@
 """Sorting a scanner's stream of readouts onto the k-space grid, for ISMRMRD and twix alike."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -117,6 +117,8 @@ def readout_source(
 ) -> Source:
     """The slices of a 2D scan, or the ky-kz planes of a 3D one."""
     width, lines, partitions = grid.size
+    if all(r.reference for r in readouts):  # a calibration scan, saved on its own
+        readouts = [replace(r, reference=False) for r in readouts]
     if len({(r.line, r.partition) for r in readouts if not r.reference}) < 2:
         raise InputError("It holds fewer than two phase-encoding lines. Give an imaging scan.")
     check_size((readouts[0].coils, lines, width if partitions == 1 else partitions), options)

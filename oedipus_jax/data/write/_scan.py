@@ -33,6 +33,7 @@ def save_scan(scan: Scan, path: str | Path, *, overwrite: bool = False) -> None:
     check_writable([path], overwrite)
     fields = ("image", "maps", "kspace", "acquired", "noise_std", "fov")
     arrays = {name: value for name in fields if (value := getattr(scan, name)) is not None}
+    arrays |= {"prescan": True} if scan.prescan else {}
     with atomic_path(path) as temporary:
         notes = np.array(scan.notes, dtype=str)
         np.savez(temporary, format_version=SCAN_VERSION, notes=notes, **arrays)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from oedipus_jax.data._grid import crop_centre, find_acquired, has_gaps, power, to_image, to_kspace
+from oedipus_jax.data._grid import crop_centre, find_acquired, has_gaps, power, to_image
 from oedipus_jax.data._noise import estimate_noise_std
 
+_CHANNELS = 8  # more of them add time, but no evidence
 _CLEARLY = 1.2  # the spreads of noise and of its transform differ by less
 _FLAT, _PEAKED = 0.15, 0.95  # concentrations across spokes and along them; images lie between
 _GATHERED = 0.3  # a concentration that noise does not reach by chance
@@ -14,7 +15,16 @@ _TAILS = 0.05  # the outer half of a k-space axis is weaker than this, against i
 
 def _profile(data: np.ndarray, axis: int) -> np.ndarray:
     """Energy at each index of one axis."""
-    return (np.abs(np.moveaxis(data, axis, 0)) ** 2).reshape(data.shape[axis], -1).sum(axis=1)
+    if axis == 0:
+        return np.array([np.square(np.abs(part), dtype=float).sum() for part in data])
+    return np.moveaxis(power(data), axis - 1, 0).reshape(data.shape[axis], -1).sum(axis=1)
+
+
+def _few_channels(data: np.ndarray) -> np.ndarray:
+    """Enough of the channels to judge by, with the strongest, and at a scale safe to square."""
+    step = 1 + (len(data) - 1) // _CHANNELS
+    few = data[_profile(data, 0).argmax() % step :: step] if step > 1 else data
+    return few / np.abs(few).max()
 
 
 def _circular_mean(data: np.ndarray, axis: int) -> complex:
@@ -26,10 +36,11 @@ def _circular_mean(data: np.ndarray, axis: int) -> complex:
 
 def guess_domain(data: np.ndarray) -> str | None:
     """Of (coil, row, column) data and its transform, k-space is the more concentrated."""
-    here, there = (
-        sum(1 - abs(_circular_mean(values, axis)) for axis in (1, 2))
-        for values in (data, to_kspace(data))
-    )
+    data = _few_channels(data)
+    here = sum(1 - abs(_circular_mean(data, axis)) for axis in (1, 2))
+    # The transform's circular mean is the correlation between neighbours here.
+    energy = power(data).sum()
+    there = sum(1 - abs(np.sum(data.conj() * np.roll(data, 1, axis))) / energy for axis in (1, 2))
     if max(here, there) <= _CLEARLY * min(here, there):
         return None
     return "kspace" if here < there else "image"
@@ -52,9 +63,9 @@ def peaks_at_edge(kspace: np.ndarray, axis: int) -> bool:
     return bool(abs(mean) > _GATHERED and abs(np.angle(mean)) > 0.75 * np.pi)
 
 
-def wraps_around(images: np.ndarray, axis: int) -> bool:
+def wraps_around(kspace: np.ndarray, axis: int) -> bool:
     """Whether the object lies across the edges of the field of view, with air in the middle."""
-    profile = _profile(images, axis)
+    profile = _profile(to_image(_few_channels(kspace), (axis,)), axis)
     reach = max(1, len(profile) // 16)
     middle, edges = (np.roll(p, reach)[: 2 * reach] for p in (np.fft.ifftshift(profile), profile))
     return bool(middle.min() < _AIR * edges.min() and middle.sum() < _DIM * edges.sum())
@@ -88,6 +99,9 @@ def fine_disagreement(kspace: np.ndarray) -> float:
     Coil images differ across the field of view, but are multiples of one another within a small
     patch. Slices differ within patches too.
     """
+    kspace = kspace[:: 1 + len(kspace) // 16]
+    if not kspace.any():
+        return 0.0
     acquired = find_acquired(kspace)
     if min(acquired.shape) < 16 or has_gaps(acquired):
         return 0.0  # too small or aliased: no evidence against coils
@@ -95,7 +109,7 @@ def fine_disagreement(kspace: np.ndarray) -> float:
     for axis in (1, 2):
         kspace = np.roll(kspace, -peak_offset(kspace, axis), axis)
     rows, columns = (min(n, 96) // 3 for n in acquired.shape)
-    images = to_image(crop_centre(kspace[:: 1 + len(kspace) // 16], (3 * rows, 3 * columns)))
+    images = to_image(crop_centre(kspace, (3 * rows, 3 * columns)).astype(complex))
     patches = images.reshape(-1, rows, 3, columns, 3).transpose(1, 3, 0, 2, 4)
     local = _off_axis_energy(patches.reshape(rows * columns, -1, 9), variance)
     overall = _off_axis_energy(images.reshape(1, len(images), -1), 0)

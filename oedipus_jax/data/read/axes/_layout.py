@@ -74,11 +74,13 @@ def _frequency_axes(
         return []
     size = math.prod(array.shape)
     if size <= _WHOLE and 16 * size <= 1e9 * options.max_gb:
-        block = checked_complex(array.read(options), "the data")
+        block = checked_complex(array.read(options), "the data", np.complex64)
         return [axis for axis in free if is_frequency_axis(block, axis)]
     # Of a large array, read the middle of one axis, and a line along it through the peak.
     cut = int(np.argmax(array.shape)) if slices is None else slices
-    block = checked_complex(array.read(options, {cut: array.shape[cut] // 2}), "the data")
+    block = checked_complex(
+        array.read(options, {cut: array.shape[cut] // 2}), "the data", np.complex64
+    )
     peak = np.unravel_index(np.abs(block).argmax(), block.shape)
     line = array.read(options, {axis: int(i) for axis, i in enumerate(peak) if axis != cut})
     return [axis for axis in free if is_frequency_axis(line if axis == cut else block, axis)]
@@ -113,7 +115,7 @@ def _doubt(array: StoredArray, layout: Layout, options: LoadOptions) -> float:
     """The evidence in the middle slice against coils on `layout.coil`; above 1 it is strong."""
     fixed = {} if layout.slices is None else {layout.slices: array.shape[layout.slices] // 2}
     block = arrange(array.read(options, fixed), layout.coil, layout.rows, layout.columns)
-    data = checked_complex(block, "the data")
+    data = checked_complex(block, "the data", np.complex64)
     domain = options.domain or guess_domain(data)
     if domain is None:
         return 0.0

@@ -1,0 +1,75 @@
+"""Pre-scans: a fully sampled centre, with the rest of k-space yet to be measured."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._grid import (
+    SMALLEST_CENTRE,
+    centre_size,
+    find_acquired,
+    resize_centre,
+    sense_combine,
+    to_kspace,
+)
+from oedipus_jax.data._raw import RawSlice
+from oedipus_jax.data._scan import Scan
+from oedipus_jax.data.prepare._resize import resample_maps, resize_note
+
+
+def sampled_centre(scan: Scan) -> np.ndarray:
+    """The largest fully sampled rectangle about the centre of a scan's k-space.
+
+    Args:
+        scan: any scan. A fully sampled one gives its whole grid.
+
+    Returns:
+        A (row, column) boolean mask. A side of w covers the indices from `n // 2 - w // 2`.
+    """
+    acquired = np.ones(scan.shape, bool) if scan.acquired is None else scan.acquired
+    return resize_centre(np.ones(centre_size(acquired), bool), scan.shape)
+
+
+def check_centre(acquired: np.ndarray) -> None:
+    """Refuse a pre-scan whose fully sampled centre is too small to calibrate from."""
+    rows, columns = centre_size(acquired)
+    if min(rows, columns) < SMALLEST_CENTRE:
+        raise InputError(
+            f"Its fully sampled centre is {rows}x{columns}, and `prescan` needs at least "
+            f"{SMALLEST_CENTRE}x{SMALLEST_CENTRE}. Give a scan with a larger calibration region."
+        )
+
+
+def best_centre(raw: RawSlice) -> RawSlice:
+    """The separate reference scan in place of the imaging lines, if its centre is the broader.
+
+    The two are not merged: their contrast and scale may differ.
+    """
+    if raw.calibration is None:
+        return raw
+    own = find_acquired(raw.kspace) if raw.acquired is None else raw.acquired
+    reference = find_acquired(raw.calibration)
+    if sorted(centre_size(reference)) <= sorted(centre_size(own)):
+        return replace(raw, calibration=None)
+    notes = (*raw.notes, "Took the separate reference scan as the pre-scan.")
+    # Its bandwidth may differ too, so the noise scan no longer gives the level.
+    return RawSlice(raw.calibration, raw.noise, None, maps=raw.maps, fov=raw.fov, notes=notes)
+
+
+def as_prescan(scan: Scan, shape: tuple[int, int]) -> Scan:
+    """A finished scan or an image as a pre-scan on the grid `shape`, with the maps that it has."""
+    kspace, maps, acquired, notes = scan.kspace, scan.maps, scan.acquired, scan.notes
+    if kspace is None:
+        kspace = to_kspace(scan.image[None] if maps is None else maps * scan.image)
+        acquired = find_acquired(to_kspace(scan.image[None])) if acquired is None else acquired
+    acquired = resize_centre(np.ones(scan.shape, bool) if acquired is None else acquired, shape)
+    check_centre(acquired)
+    if shape != scan.shape:
+        maps = None if maps is None else resample_maps(maps, shape)
+        notes = (*notes, resize_note(scan.shape, shape))
+    elif scan.prescan and scan.kspace is not None:
+        return scan
+    kspace = resize_centre(kspace, shape) * acquired
+    image = sense_combine(kspace, maps)
+    return Scan(image, maps, kspace, acquired, scan.noise_std, scan.fov, notes=notes, prescan=True)
