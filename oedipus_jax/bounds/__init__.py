@@ -1,6 +1,6 @@
 """Error bounds for a sampling pattern, as pure and differentiable functions of its weights."""
 
-from oedipus_jax.bounds._bayes import bayes_bound, probe_trace
+from oedipus_jax.bounds._bayes import bayes_bound
 from oedipus_jax.bounds._blocks import local_blocks
 from oedipus_jax.bounds._bound import Bound
 from oedipus_jax.bounds._candidates import Candidates, make_candidates
@@ -8,6 +8,7 @@ from oedipus_jax.bounds._criteria import AOptimal, Criterion, DOptimal
 from oedipus_jax.bounds._model import Model
 from oedipus_jax.bounds._oracle import independent_support, oracle_bound
 from oedipus_jax.bounds._prior import Prior, estimate_prior
+from oedipus_jax.bounds._probes import probe_trace
 from oedipus_jax.bounds._rows import store_rows
 from oedipus_jax.bounds._sharding import shard_members
 from oedipus_jax.bounds._slabs import slabs

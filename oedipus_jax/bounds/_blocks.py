@@ -19,6 +19,7 @@ from oedipus_jax.bounds._criteria import AOptimal, Rule
 from oedipus_jax.bounds._model import Model
 from oedipus_jax.bounds._prior import SpectralShaping
 from oedipus_jax.operators import CartesianEncoding, pytree, static
+from oedipus_jax.operators._cartesian import is_plain_cartesian
 
 _STRIP_POSITIONS = 10
 _STRIP_BAND_EDGES = (0.0, 1 / 64, 1 / 16, 1 / 6, 0.51)  # |readout frequency|, cycles per pixel
@@ -52,8 +53,7 @@ def splits_locally(bound: Bound) -> bool:
     return (
         isinstance(bound.models.transform, SpectralShaping)
         and isinstance(bound.criterion, AOptimal)
-        and isinstance(encoding, CartesianEncoding)
-        and encoding.sample_shape == encoding.image_shape
+        and is_plain_cartesian(encoding)
         and encoding.voxel == "dirac"
         and bound.candidates.kind != "groups"
     )

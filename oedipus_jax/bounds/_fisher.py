@@ -13,6 +13,7 @@ from oedipus_jax.bounds._candidates import Candidates
 from oedipus_jax.bounds._linalg import map_indices
 from oedipus_jax.bounds._model import Model
 from oedipus_jax.operators import CartesianEncoding
+from oedipus_jax.operators._cartesian import is_plain_cartesian
 from oedipus_jax.operators._linear import matmul
 from oedipus_jax.operators._protocols import weighted_gram
 
@@ -67,9 +68,8 @@ def decouples_along_readout(model: Model, candidates: Candidates) -> bool:
     encoding = model.encoding
     return (
         candidates.kind == "lines"
-        and isinstance(encoding, CartesianEncoding)
+        and is_plain_cartesian(encoding)
         and encoding.voxel == "dirac"
-        and encoding.sample_shape == encoding.image_shape
         and model.precision is None
     )
 

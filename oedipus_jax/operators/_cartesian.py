@@ -1,5 +1,7 @@
 """SENSE encoding on a Cartesian grid."""
 
+from typing import TypeGuard
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -66,6 +68,11 @@ class CartesianEncoding:
                 factor = factor * np.sinc((np.arange(grid) - grid // 2) / grid)
             factors.append(factor)
         return np.outer(*factors)
+
+
+def is_plain_cartesian(encoding: object) -> TypeGuard[CartesianEncoding]:
+    """Whether the samples are the coil images' own spectra, as the fast paths assume."""
+    return isinstance(encoding, CartesianEncoding) and encoding.sample_shape == encoding.image_shape
 
 
 def cartesian_encoding(

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from oedipus_jax.operators._cg import Operator, conjugate_gradients, self_adjoint_solve
 from oedipus_jax.operators._linear import inner, ratio
-from oedipus_jax.recon._cg import Operator, conjugate_gradients
 from oedipus_jax.recon._inputs import peak
 from oedipus_jax.recon._solvers import Problem, irls, split_start
 
@@ -55,13 +55,8 @@ def _linear_solve(
     def solve(apply: Operator, right: Array) -> Solution:
         scale = peak(right)
         right = right * (1 / scale)
-        image, left, count = conjugate_gradients(apply, right, precondition, steps, tolerance)
-        change = jnp.sqrt(ratio(inner(left, left), inner(right, right)))
-        return image * scale, (change, count.astype(change.dtype))
+        end = conjugate_gradients(apply, right, precondition, steps, tolerance)
+        change = jnp.sqrt(ratio(inner(end.residual, end.residual), inner(right, right)))
+        return end.solution * scale, (change, end.steps.astype(change.dtype))
 
-    def solve_transposed(transposed: Operator, right: Array) -> Solution:
-        # JAX's transpose of a self-adjoint operator is its complex conjugate.
-        image, report = solve(lambda x: transposed(x.conj()).conj(), right.conj())
-        return image.conj(), report
-
-    return jax.lax.custom_linear_solve(operator, target, solve, solve_transposed, has_aux=True)
+    return self_adjoint_solve(operator, target, solve)

@@ -6,8 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from oedipus_jax.operators import Encoding, fixed_gram
+from oedipus_jax.operators._cg import conjugate_gradients, random_phases
 from oedipus_jax.operators._linear import ratio, squared_modulus
-from oedipus_jax.recon._cg import conjugate_gradients, random_phases
 from oedipus_jax.recon._inputs import check_measurements, check_nonnegative, normalise, peak
 from oedipus_jax.recon._penalties import Penalty, PenaltyLike, TotalVariation, resolve_penalty
 
@@ -84,9 +84,9 @@ def _residual_noise(encoding: Encoding, samples: Array, weights: Array) -> Array
     def misfit(values: Array) -> Array:
         target = encoding.adjoint(values * weights[None])
         unit = 1 / peak(target)
-        image, _, _ = conjugate_gradients(
+        image = conjugate_gradients(
             lambda x: gram(x * unit) * unit, target * unit, lambda x: x, _FIT_STEPS, 0.0
-        )
+        ).solution
         return jnp.sum(weights[None] * squared_modulus(encoding.forward(image * unit) - values))
 
     probe = random_phases(samples.shape, samples.dtype)

@@ -7,8 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from oedipus_jax.operators import pytree
+from oedipus_jax.operators._cg import (
+    Operator,
+    circulant_inverse,
+    conjugate_gradients,
+    probed_spectrum,
+)
 from oedipus_jax.operators._linear import inner, ratio
-from oedipus_jax.recon._cg import Operator, circulant_inverse, conjugate_gradients, probed_spectrum
 from oedipus_jax.recon._penalties import Penalty
 
 # The corner of |c| is rounded over this fraction of the soft threshold λ/2.
@@ -27,6 +32,12 @@ class Progress(NamedTuple):
     image: Array
     change: Array
     iterations: Array
+
+
+class _Split(NamedTuple):
+    progress: Progress
+    applied: Array  # (G + ρΨᴴΨ) x
+    point: Array  # The split variable plus the scaled dual one.
 
 
 @pytree
@@ -90,9 +101,9 @@ def irls(problem: Problem, start: Array, iterations: Array, tolerance: Array) ->
         weights = problem.reweigh(state.image)
         operator = problem.majorizer(weights)
         residual = problem.target - operator(state.image)
-        update, _, _ = conjugate_gradients(
+        update = conjugate_gradients(
             operator, residual, problem.preconditioner(weights), _IRLS_CG_STEPS, 0.0
-        )
+        ).solution
         return _advance(state, update)
 
     return jax.lax.while_loop(
@@ -118,23 +129,23 @@ def split_start(problem: Problem, iterations: Array, tolerance: Array) -> Progre
     def operator(image: Array) -> Array:
         return problem.gram(image) + rho * problem.penalty_gram(image)
 
-    def step(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
-        state, applied, point = carry  # applied = (G + ρΨᴴΨ) x; point = split + scaled dual.
+    def step(state: _Split) -> _Split:
+        point = state.point
         split = point * jnp.maximum(1 - threshold / problem.magnitude(point), least_kept)
-        residual = target + rho * problem.adjoint(2 * split - point) - applied
-        update, left, _ = conjugate_gradients(
+        residual = target + rho * problem.adjoint(2 * split - point) - state.applied
+        update = conjugate_gradients(
             operator, residual, precondition, _SPLIT_CG_STEPS, _SPLIT_CG_TOLERANCE
         )
-        state = _advance(state, update)
-        point = point + _RELAXATION * (penalty.analyze(state.image) - split)
-        return state, applied + residual - left, point
+        progress = _advance(state.progress, update.solution)
+        point = point + _RELAXATION * (penalty.analyze(progress.image) - split)
+        return _Split(progress, state.applied + residual - update.residual, point)
 
     zero = jnp.zeros_like(target)
     return jax.lax.while_loop(
-        lambda carry: _unfinished(carry[0], iterations, tolerance),
+        lambda state: _unfinished(state.progress, iterations, tolerance),
         step,
-        (_begin(zero), zero, jnp.zeros_like(penalty.analyze(target))),
-    )[0]
+        _Split(_begin(zero), zero, jnp.zeros_like(penalty.analyze(target))),
+    ).progress
 
 
 def _impulse_spectrum(operator: Operator, image: Array) -> Array:

@@ -13,9 +13,10 @@ from oedipus_jax.bounds import (
     make_candidates,
     probe_trace,
 )
-from oedipus_jax.bounds._bayes import probe_variance_map
+from oedipus_jax.bounds._model import with_precision
+from oedipus_jax.bounds._probes import probe_bound
 from oedipus_jax.data import demo_scan
-from oedipus_jax.operators import Wavelet, cartesian_encoding
+from oedipus_jax.operators import Identity, Wavelet, cartesian_encoding
 from oedipus_jax.search import LocalTracker, baselines, select
 
 value = jax.jit(Bound.value)
@@ -49,21 +50,49 @@ def scan_bound(mode):
     ), prior
 
 
-def test_the_estimated_prior_with_mismatch_and_its_probes():
-    bound, prior = scan_bound("points")
-    mask = baselines.poisson_disc(bound.candidates, 96, 1.0)
-    fourier, gain = np.kron(dense.dft(24), dense.dft(16)), np.ravel(prior.transform.gain)
-    factor = fourier.conj().T @ (gain[:, None] * fourier) * np.sqrt(np.ravel(prior.variances))[None]
-    covariance = posterior(
-        SCAN.maps, factor @ factor.conj().T, mask / (0.02**2 + (0.05 * gain) ** 2)
+@pytest.mark.parametrize(("mode", "count"), [("points", 96), ("lines", 5)])
+def test_the_estimated_prior_with_mismatch_and_its_probes(mode, count):
+    bound, prior = scan_bound(mode)
+    mask = bound.candidates.to_mask(baselines.poisson_disc(bound.candidates, count, 1.0))
+    covariance = dense.bayes_covariance(
+        SCAN.maps, prior.transform.gain, prior.variances, mask, 0.02, 0.05
     )
-    variances = np.diag(covariance).real.reshape(SCAN.shape) / 0.02**2
+    variances = np.diag(covariance).real.reshape(SCAN.shape)
     assert value(bound, mask) == pytest.approx(variances.sum())
 
-    estimate, error = probe_trace(bound, mask, jax.random.key(0), 40)
-    assert abs(estimate[0] - variances.sum()) < 3 * error[0] < 0.05 * variances.sum()
-    draws = probe_variance_map(bound, mask, jax.random.key(0), 100)[0]
-    assert np.linalg.norm(draws - variances) < 0.15 * np.linalg.norm(variances)
+    probe = jax.jit(probe_bound, static_argnums=(3, 4))
+    (trace,), (error,), (draws,) = probe(bound, mask, jax.random.key(0), 200, 400)
+    assert abs(trace - variances.sum()) < 3 * error < 0.02 * variances.sum()
+    # Pure phases in k-space scatter by the covariance's off-diagonal there.
+    fourier = np.kron(dense.dft(24), dense.dft(16))
+    spectral = fourier @ covariance @ fourier.conj().T
+    scatter = np.linalg.norm(spectral - np.diag(np.diag(spectral)))
+    assert error == pytest.approx(scatter / 200**0.5, rel=0.15)
+    assert np.linalg.norm(draws - variances) < 1.2 / 400**0.5 * np.linalg.norm(variances)
+    assert draws.sum() == pytest.approx(variances.sum(), rel=0.025)
+
+
+def test_a_member_whose_solves_do_not_converge_is_infinite():
+    rng, flat = np.random.default_rng(0), Prior(Identity(), np.ones(SHAPE))
+    # Single precision cannot resolve a prior that spans so many decades.
+    wild = Prior(Identity(), 10 ** rng.uniform(0, 14, SHAPE))
+    encoding, mask = cartesian_encoding(image_shape=SHAPE), rng.uniform(size=SHAPE) < 0.5
+    bound = bayes_bound(encoding, [flat, wild], make_candidates(SHAPE), noise_std=1.0)
+    probed = jax.jit(probe_bound)(with_precision(bound, True), mask, jax.random.key(0))
+    assert probed.trace[0] == pytest.approx(np.sum(1 / (1 + mask)), rel=1e-4)
+    assert all(np.isfinite(good).all() and np.isposinf(bad).all() for good, bad in probed)
+
+
+def test_the_probed_trace_is_differentiable():
+    mask, prior = (
+        np.random.default_rng(0).uniform(size=SHAPE) < 0.5,
+        Prior(Identity(), np.ones(SHAPE)),
+    )
+    bound = bayes_bound(
+        cartesian_encoding(image_shape=SHAPE), prior, make_candidates(SHAPE), noise_std=1.0
+    )
+    slopes = jax.jit(jax.grad(lambda w: probe_trace(bound, w, jax.random.key(0))[0][0]))(1.0 * mask)
+    np.testing.assert_allclose(slopes, -1 / (1 + mask) ** 2, rtol=1e-6)
 
 
 def test_the_prior_follows_the_exemplar_and_not_its_scale():

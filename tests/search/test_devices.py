@@ -12,8 +12,8 @@ import pytest
 from problems import oracle_problem
 
 from oedipus_jax import bounds, search
-from oedipus_jax.bounds._bayes import probe_variance_map
 from oedipus_jax.bounds._bound import true_bound
+from oedipus_jax.bounds._probes import probe_bound
 from oedipus_jax.data import demo_scan
 from oedipus_jax.operators import (
     Wavelet,
@@ -42,7 +42,7 @@ def kernels():
         "tiles": (search.select, search.LocalTracker(bounds.local_blocks(bayes, 8)), 40),
         "relaxed": (search.relax, points, 40),
         "true bound": (true_bound, points, mask),
-        "probes": (lambda *a: (bounds.probe_trace(*a), probe_variance_map(*a)), bayes, mask, key),
+        "probes": (probe_bound, bayes, mask, key),
         "wavelet": (reconstruct, encoding, scan.kspace, mask.reshape(8, 16)),
         "tv": (
             lambda *a: reconstruct(*a, penalty="tv"),
