@@ -21,8 +21,9 @@ from oedipus_jax.bounds._prior import SpectralShaping
 from oedipus_jax.operators import CartesianEncoding, pytree, static
 from oedipus_jax.operators._cartesian import is_plain_cartesian
 
-_STRIP_POSITIONS = 10
-_STRIP_BAND_EDGES = (0.0, 1 / 64, 1 / 16, 1 / 6, 0.51)  # |readout frequency|, cycles per pixel
+_STRIP_POSITIONS = 10  # Coil maps and the envelope are smooth, so a few rows stand for all.
+# |Readout frequency| in cycles per pixel: narrow bands where the spectrum falls fastest.
+_STRIP_BAND_EDGES = (0.0, 1 / 64, 1 / 16, 1 / 6, 0.51)
 
 
 @pytree

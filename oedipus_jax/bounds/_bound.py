@@ -105,7 +105,8 @@ class Bound:
             lambda weights: fisher_matrix(model, self.candidates, weights),
             jnp.zeros(len(self.candidates), model.scale.dtype),
         )
-        return value, pull_back(cotangent)[0]
+        (slopes,) = pull_back(cotangent)
+        return value, slopes
 
 
 def group_energies(model: Model, candidates: Candidates, vector: Callable[[Array], Array]) -> Array:

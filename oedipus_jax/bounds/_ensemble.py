@@ -1,9 +1,11 @@
 """Putting members together into a `Bound`."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -12,7 +14,8 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.bounds._bound import Bound
 from oedipus_jax.bounds._candidates import Candidates
 from oedipus_jax.bounds._criteria import AOptimal, Criterion, DOptimal, Rule
-from oedipus_jax.bounds._model import Model, stack_models
+from oedipus_jax.bounds._model import Model
+from oedipus_jax.operators._stacking import stackable
 
 
 def member_pairs(exemplars: Any, encodings: Any, paired: bool) -> list[tuple[Any, Any]]:
@@ -56,7 +59,30 @@ def assemble(
                 f"The region of interest has shape {jnp.shape(roi)}. "
                 f"Give one of the image's shape, {model.encoding.image_shape}."
             )
-    return Bound(stack_models(models), candidates, criterion or AOptimal(), rule)
+    return Bound(_stack_models(models), candidates, criterion or AOptimal(), rule)
+
+
+@jax.jit
+def _stack_models(models: Sequence[Model]) -> Model:
+    """One model with a leading member axis. Padding evens out supports and coil counts."""
+    size = max(model.size for model in models)
+    padded = [
+        dataclasses.replace(
+            model,
+            encoding=encoding,
+            support=jnp.pad(model.support, (0, size - model.size)),
+            scale=jnp.pad(model.scale, (0, size - model.size)),
+            prior=jnp.pad(model.prior, (0, size - model.size), constant_values=1),
+        )
+        for model, encoding in zip(models, stackable([m.encoding for m in models]), strict=True)
+    ]
+    try:
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *padded)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            "The members of an ensemble need the same image size and the same kind of transform. "
+            "Crop the scans to one size with `matrix`."
+        ) from error
 
 
 def _is_numbers(values: Sequence[Any]) -> bool:

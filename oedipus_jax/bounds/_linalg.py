@@ -11,7 +11,10 @@ from jax.scipy.linalg import solve_triangular
 
 from oedipus_jax.operators._linear import matmul, squared_modulus
 
-_SMALLEST_SPLIT = 300
+_SMALLEST_SPLIT = 300  # Below this side, halving a triangular inverse saves less than it costs.
+# Elements in a chunk's workspace: a CPU wants them in cache, an accelerator wants many.
+_CPU_CHUNK, _ACCELERATOR_CHUNK, _MOST_ITEMS = 2**17, 2**23, 256
+_TWO_LANES_FROM = 2**24  # Elements in all. A second lane doubles the code to compile.
 
 
 def dagger(matrix: Array) -> Array:
@@ -103,9 +106,9 @@ def _trace_of_inverse_jvp(
 
 
 def _chunk_size(item_elements: int) -> int:
-    """How many items to process at once: a CPU wants them in cache, an accelerator wants many."""
-    elements = 2**17 if jax.default_backend() == "cpu" else 2**23
-    return max(1, min(256, elements // item_elements))
+    """How many items to process at once."""
+    elements = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    return max(1, min(_MOST_ITEMS, elements // item_elements))
 
 
 def map_rows(function: Callable[[Array], Array], rows: Array, item_elements: int) -> Array:
@@ -119,10 +122,9 @@ def map_rows(function: Callable[[Array], Array], rows: Array, item_elements: int
 def _index_lanes(count: int, item_elements: int) -> Array:
     """0..count-1 and a little more, as (lane, chunk, item).
 
-    XLA runs an FFT on one core, but independent loops side by side. A second lane also doubles
-    the code to compile, so small jobs get one.
+    XLA runs an FFT on one core, but independent loops side by side.
     """
-    lanes = 2 if count * item_elements > 2**24 else 1
+    lanes = 2 if count * item_elements > _TWO_LANES_FROM else 1
     chunks = -(-count // (lanes * _chunk_size(item_elements)))
     size = -(-count // (lanes * chunks))
     return jnp.arange(lanes * chunks * size).reshape(lanes, chunks, size)
@@ -143,7 +145,7 @@ def sum_indices(function: Callable[[Array], Array], count: int, item_elements: i
     def add(total: Array, indices: Array) -> tuple[Array, None]:
         return total + jax.vmap(function)(indices).sum(0), None
 
-    return sum((jax.lax.scan(add, zeros, lane)[0] for lane in lanes), zeros)
+    return sum((total for total, _ in (jax.lax.scan(add, zeros, lane) for lane in lanes)), zeros)
 
 
 def take_rows(matrix: Array, indices: Array) -> Array:

@@ -1,15 +1,12 @@
 """One member of an ensemble: the unknowns, how they are measured, and whose error counts."""
 
-import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from oedipus_jax._errors import InputError
 from oedipus_jax.operators import Encoding, Transform, Wavelet, fft2c, pytree, static
 from oedipus_jax.operators._linear import adjoint_of
 from oedipus_jax.operators._protocols import weighted_gram
@@ -104,40 +101,6 @@ class Model:
     def weigh(self, unknowns: Array) -> Array:
         """W v with W = Eᴴ E, so that the A-criterion is tr(W F⁻¹)."""
         return adjoint_of(self.error, (self.size,))(self.error(unknowns))
-
-
-@jax.jit
-def stack_models(models: Sequence[Model]) -> Model:
-    """One model with a leading member axis. Padding evens out supports and coil counts."""
-    size = max(model.size for model in models)
-
-    def pad_support(model: Model) -> Model:
-        extra = (0, size - model.size)
-        return dataclasses.replace(
-            model,
-            support=jnp.pad(model.support, extra),
-            scale=jnp.pad(model.scale, extra),
-            prior=jnp.pad(model.prior, extra, constant_values=1),
-        )
-
-    def stack(path: Any, *leaves: Array) -> Array:
-        if getattr(path[-1], "name", None) == "maps":  # A coil with a zero map measures nothing.
-            coils = max(len(leaf) for leaf in leaves)
-            leaves = tuple(jnp.pad(x, ((0, coils - len(x)), (0, 0), (0, 0))) for x in leaves)
-        return jnp.stack(leaves)
-
-    try:
-        return jax.tree_util.tree_map_with_path(stack, *map(pad_support, models))
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            "The members of an ensemble need the same image size and the same kind of encoding. "
-            "Crop the scans to one size with `matrix`."
-        ) from error
-
-
-def first_member(models: Model) -> Model:
-    """Member 0 of a stack, for reading the shapes that all members share."""
-    return jax.tree.map(lambda leaf: leaf[0], models)
 
 
 def with_precision(tree: Any, single: bool) -> Any:

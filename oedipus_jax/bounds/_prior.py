@@ -14,8 +14,11 @@ from oedipus_jax.bounds._support import checked_image
 from oedipus_jax.operators import Transform, pytree
 from oedipus_jax.operators._linear import as_complex
 
-_ENVELOPE_BLUR = 0.03  # Of the field of view.
+_ENVELOPE_BLUR = 0.03  # Of the field of view: wide enough to forget where any one edge lies.
 _ENVELOPE_FLOOR = 0.01  # Of the mean: the next person's anatomy may lie where this one's does not.
+# The radial profile is binned and blurred in log radius, where a power law is a straight line.
+_RING_WIDTH, _RING_BLUR = 0.1, 1.5
+_ANGULAR_CELLS = 12  # Across k-space: the correction keeps broad streaks, and no speckle.
 
 
 @pytree
@@ -58,7 +61,9 @@ def estimate_prior(images: ArrayLike | Sequence[ArrayLike], *, tempering: float 
             as suits a sparse reconstruction, which recovers more than a linear one.
     """
     if not 0 < tempering <= 1:
-        raise InputError(f"The tempering is {tempering:g}. Give a power above 0 and at most 1.")
+        raise InputError(
+            f"The tempering is {tempering:g}. Give a `tempering` above 0 and at most 1."
+        )
     listed: list[Any] = list(images) if isinstance(images, list | tuple) else [images]
     exemplars = [np.asarray(checked_image(image), np.complex128) for image in listed]
     if len({image.shape for image in exemplars}) != 1:
@@ -82,10 +87,10 @@ def _smooth_spectrum(power: np.ndarray) -> np.ndarray:
     index = np.indices(power.shape)
     centre = (index * power**2).sum((1, 2)) / (power**2).sum()
     log_radius = np.log(np.hypot(np.hypot(*(index - centre[:, None, None])), 1.0))
-    knots = np.arange(0, log_radius.max() + 0.1, 0.1)
-    nearest = np.rint(log_radius.ravel() / 0.1).astype(int)
+    knots = np.arange(0, log_radius.max() + _RING_WIDTH, _RING_WIDTH)
+    nearest = np.rint(log_radius.ravel() / _RING_WIDTH).astype(int)
     sums, counts, radii = (
-        gaussian_filter(np.bincount(nearest, values, len(knots)), 1.5, mode="constant")
+        gaussian_filter(np.bincount(nearest, values, len(knots)), _RING_BLUR, mode="constant")
         for values in (power.ravel(), np.ones(power.size), log_radius.ravel())
     )
     seen = counts > 1e-3
@@ -95,4 +100,4 @@ def _smooth_spectrum(power: np.ndarray) -> np.ndarray:
     ratio = power / smooth
     for axis, n in enumerate(power.shape):  # Which way the anatomy leans is the exemplar's own.
         ratio = (ratio + ratio.take((2 * (n // 2) - np.arange(n)) % n, axis)) / 2
-    return smooth * gaussian_filter(ratio, np.array(power.shape) / 12, mode="nearest")
+    return smooth * gaussian_filter(ratio, np.array(power.shape) / _ANGULAR_CELLS, mode="nearest")

@@ -13,7 +13,7 @@ from oedipus_jax.bounds._model import Model
 from oedipus_jax.operators import pytree
 from oedipus_jax.operators._linear import adjoint_of, matmul, squared_modulus
 
-_PROBES = 24
+_PROBES = 24  # The screen only ranks groups for a shortlist, so a rough estimate will do.
 
 
 @pytree

@@ -27,7 +27,8 @@ from oedipus_jax.operators import Wavelet, pytree, static
 from oedipus_jax.operators._linear import matmul
 from oedipus_jax.operators._wavelet import level_matrices
 
-_ROWS_PER_ANCHOR = 14
+_ROWS_PER_ANCHOR = 14  # Coil maps are nearly linear over this many rows.
+_ANCHOR_REACH = 1.5  # In standard deviations of where a slab's atoms have their energy.
 
 
 @pytree
@@ -81,7 +82,9 @@ class Slabs:
             alone = dataclasses.replace(self, blocks=jax.tree.map(lambda x: x[None], blocks))
             value, cotangent = jax.value_and_grad(lambda f: alone.values_of(f)[0])(own[None])
             weights = jnp.zeros(len(self.candidates), blocks.scale.dtype)
-            return value, jax.vjp(alone.fisher, weights)[1](cotangent)[0]
+            _, pull_back = jax.vjp(alone.fisher, weights)
+            (slopes,) = pull_back(cotangent)
+            return value, slopes
 
         return jax.vmap(member_slopes)(self.blocks, fisher)
 
@@ -189,7 +192,7 @@ def _anchor_shares(energy: np.ndarray, count: int) -> np.ndarray:
     rows = len(energy)
     middle = np.angle(energy @ np.exp(2j * np.pi * np.arange(rows) / rows)) * rows / (2 * np.pi)
     offset = (np.arange(rows) - middle + rows / 2) % rows - rows / 2
-    reach = 1.5 * np.sqrt(energy @ offset**2 / max(energy.sum(), 1e-300)) + 0.5
+    reach = _ANCHOR_REACH * np.sqrt(energy @ offset**2 / max(energy.sum(), 1e-300)) + 0.5
     anchors = np.linspace(-reach, reach, count)
     return np.stack([np.interp(offset, anchors, unit) for unit in np.eye(count)])
 

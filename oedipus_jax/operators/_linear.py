@@ -50,7 +50,8 @@ def adjoint_of(
     def adjoint(values: Array) -> Array:
         values = as_complex(values)
         output, transpose = jax.vjp(linear, jnp.zeros(domain_shape, values.dtype))
-        return transpose(values.conj().astype(output.dtype))[0].conj()
+        (transposed,) = transpose(values.conj().astype(output.dtype))
+        return transposed.conj()
 
     return adjoint
 

@@ -14,7 +14,7 @@ from oedipus_jax.operators._linear import as_complex, as_inexact, like
 from oedipus_jax.operators._protocols import Encoding
 from oedipus_jax.operators._pytree import pytree
 
-_MOST_SEGMENTS = 128
+_MOST_SEGMENTS = 128  # A need for more means that a unit is wrong.
 
 
 @pytree
@@ -37,8 +37,9 @@ class OffResonance:
         image = as_complex(image)
 
         def segment(factors: tuple[Array, Array]) -> Array:
-            samples = self.encoding.forward(image * like(factors[0], image))
-            return samples * like(factors[1], samples)
+            phase, interpolator = factors
+            samples = self.encoding.forward(image * like(phase, image))
+            return samples * like(interpolator, samples)
 
         return jax.lax.map(segment, (self.phases, self.interpolators)).sum(0)
 
@@ -46,8 +47,9 @@ class OffResonance:
         samples = as_complex(samples)
 
         def segment(factors: tuple[Array, Array]) -> Array:
-            image = self.encoding.adjoint(samples * like(factors[1].conj(), samples))
-            return image * like(factors[0].conj(), image)
+            phase, interpolator = factors
+            image = self.encoding.adjoint(samples * like(interpolator.conj(), samples))
+            return image * like(phase.conj(), image)
 
         return jax.lax.map(segment, (self.phases, self.interpolators)).sum(0)
 

@@ -16,6 +16,10 @@ class Encoding(Protocol):
     An encoding may also define `gram(image, weights)`, a fast Aᴴ diag(w) A x, and
     `fixed_gram(weights)`, which does the work that depends on the weights alone and returns the
     rest as a `jax.tree_util.Partial`.
+
+    The encodings of an ensemble need share only their two shapes. Each distinct class or coil
+    count among them is computed for every member; `cartesian_encoding` and
+    `noncartesian_encoding` alone can differ in coils at no such cost.
     """
 
     @property

@@ -14,6 +14,7 @@ from oedipus_jax.operators._linear import as_inexact, matmul
 from oedipus_jax.operators._polyphase import merge_bands, split_bands
 from oedipus_jax.operators._pytree import pytree, static
 
+# With fewer pixels or more taps, a dense matrix product beats sums of shifted slices.
 _FEWEST_FILTERED_PIXELS, _MOST_FILTERED_TAPS = 10_000, 16
 
 

@@ -10,22 +10,19 @@ from jax import Array
 from oedipus_jax.operators._cg import Operator, conjugate_gradients, self_adjoint_solve
 from oedipus_jax.operators._linear import inner, ratio
 from oedipus_jax.recon._inputs import peak
-from oedipus_jax.recon._solvers import Problem, irls, split_start
-
-# An image with its relative change and iteration count, both as floats to have zero tangents.
-Solution = tuple[Array, tuple[Array, Array]]
+from oedipus_jax.recon._solvers import Problem, Progress, irls, split_start
 
 # A derivative's solve counts single CG steps, where one iteration of the solver takes several.
 _STEPS_PER_ITERATION = 4
 
 
-def least_squares(gram: Operator, target: Array, steps: Array, tolerance: Array) -> Solution:
+def least_squares(gram: Operator, target: Array, steps: Array, tolerance: Array) -> Progress:
     """Solve G x = b. No preconditioner, so that a singular G gives the least-norm solution."""
     return _linear_solve(gram, target, lambda image: image, steps, tolerance)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def minimise(warm_start: bool, problem: Problem, iterations: Array, tolerance: Array) -> Solution:
+def minimise(warm_start: bool, problem: Problem, iterations: Array, tolerance: Array) -> Progress:
     """The minimiser of a penalised problem."""
     start, start_change, spent = problem.target, jnp.zeros_like(problem.lam), jnp.int32(0)
     if warm_start:
@@ -33,30 +30,32 @@ def minimise(warm_start: bool, problem: Problem, iterations: Array, tolerance: A
     image, change, count = irls(problem, start, jnp.maximum(iterations - spent, 1), tolerance)
     # IRLS takes short steps even far from the end, so it cannot vouch for an unfinished start.
     change = jnp.maximum(change, start_change)
-    return image, (change, (spent + count).astype(change.dtype))
+    return Progress(image, change, (spent + count).astype(change.dtype))  # A float has a tangent.
 
 
 @minimise.defjvp
-def _minimise_jvp(warm_start: bool, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    problem, iterations, tolerance = primals
-    image, report = minimise(warm_start, problem, iterations, tolerance)
+def _minimise_jvp(warm_start: bool, primals: Any, tangents: Any) -> tuple[Progress, Progress]:
+    (problem, iterations, tolerance), (problem_change, _, _) = primals, tangents
+    solved = minimise(warm_start, problem, iterations, tolerance)
+    image = solved.image
     # The gradient stays zero as the problem moves: Hessian · dx + ∂gradient = 0.
-    _, moved = jax.jvp(lambda varied: varied.gradient(image), (problem,), (tangents[0],))
+    _, moved = jax.jvp(lambda varied: varied.gradient(image), (problem,), (problem_change,))
     _, hessian = jax.linearize(problem.gradient, image)
     precondition = problem.preconditioner(problem.reweigh(image))
     steps = _STEPS_PER_ITERATION * iterations
-    tangent, _ = _linear_solve(hessian, -moved, precondition, steps, tolerance)
-    return (image, report), (tangent, jax.tree.map(jnp.zeros_like, report))
+    tangent = _linear_solve(hessian, -moved, precondition, steps, tolerance).image
+    return solved, jax.tree.map(jnp.zeros_like, solved)._replace(image=tangent)
 
 
 def _linear_solve(
     operator: Operator, target: Array, precondition: Operator, steps: Array, tolerance: Array
-) -> Solution:
-    def solve(apply: Operator, right: Array) -> Solution:
+) -> Progress:
+    def solve(apply: Operator, right: Array) -> tuple[Array, tuple[Array, Array]]:
         scale = peak(right)
         right = right * (1 / scale)
         end = conjugate_gradients(apply, right, precondition, steps, tolerance)
         change = jnp.sqrt(ratio(inner(end.residual, end.residual), inner(right, right)))
         return end.solution * scale, (change, end.steps.astype(change.dtype))
 
-    return self_adjoint_solve(operator, target, solve)
+    image, report = self_adjoint_solve(operator, target, solve)
+    return Progress(image, *report)

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from oedipus_jax._errors import InputError
 from oedipus_jax.operators import Encoding
 from oedipus_jax.operators._linear import as_complex
+from oedipus_jax.operators._stacking import coil_count
 
 
 def check_measurements(encoding: Encoding, samples: ArrayLike, weights: ArrayLike) -> None:
@@ -48,9 +49,7 @@ def _is_known(values: ArrayLike) -> bool:
 def normalise(encoding: Encoding, samples: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Samples that peak at one, weights in the same precision, and the scale taken out."""
     samples = as_complex(samples)
-    image = jax.ShapeDtypeStruct(encoding.image_shape, samples.dtype)
-    coils = jax.eval_shape(encoding.forward, image).shape[0]
-    if len(samples) != coils:
+    if len(samples) != (coils := coil_count(encoding)):
         raise InputError(
             f"The samples have {len(samples)} coils but the encoding has {coils}. "
             "Give the maps that belong to these samples."

@@ -15,7 +15,7 @@ from oedipus_jax.recon._penalties import Penalty, PenaltyLike, TotalVariation, r
 _MODEL_ERROR = 0.1
 # One channel cannot tell noise from signal; it has more aliasing, and depends little on λ.
 _SINGLE_CHANNEL_ERROR = 0.3
-_FIT_STEPS = 25
+_FIT_STEPS = 25  # The fit need not converge: the same short fit to pure noise calibrates it.
 # λ over the error, from a clean scan to pure noise. A Laplace prior's λ also grows faster than σ.
 _CLEAN_STRENGTH, _NOISY_STRENGTH = 0.35, 1.85
 # A pixel enters several differences, but only one coefficient's worth of an isometry.
@@ -37,7 +37,7 @@ def default_lam(
     The result is a constant to differentiation.
     """
     check_measurements(encoding, samples, weights)
-    check_nonnegative("noise_std", noise_std)
+    check_nonnegative("`noise_std`", noise_std)
     arrays = jnp.asarray(samples), jnp.asarray(weights)
     return choose_lam(encoding, *arrays, resolve_penalty(penalty), noise_std)
 

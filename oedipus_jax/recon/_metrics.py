@@ -10,7 +10,7 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.operators._linear import as_inexact, squared_modulus
 from oedipus_jax.recon._inputs import peak
 
-_SSIM_WINDOW = 7
+_SSIM_WINDOW = 7  # fastMRI's, and scikit-image's default.
 
 
 def nrmse(image: ArrayLike, reference: ArrayLike) -> Array:

@@ -73,16 +73,16 @@ def reconstruct(
     check_measurements(encoding, samples, weights)
     for name, value in (("lam", lam), ("noise_std", noise_std), ("tolerance", tolerance)):
         if np.ndim(value) != 0:  # type: ignore[arg-type]
-            raise InputError(f"{name} must be one number. Use jax.vmap to try several.")
-        check_nonnegative(name, value)
+            raise InputError(f"`{name}` must be one number. Use jax.vmap to try several.")
+        check_nonnegative(f"`{name}`", value)
     if isinstance(iterations, int) and iterations < 1:
-        raise InputError(f"iterations is {iterations}. Give 1 or more.")
+        raise InputError(f"`iterations` is {iterations}. Give 1 or more.")
     resolved = resolve_penalty(penalty)
     samples, weights = jnp.asarray(samples), jnp.asarray(weights)
     if lam is None:
         lam = choose_lam(encoding, samples, weights, resolved, noise_std)
     elif resolved is None and not isinstance(lam, jax.core.Tracer) and lam != 0:
-        raise InputError("The penalty 'none' takes no lam. Leave it out, or choose a penalty.")
+        raise InputError("`penalty=none` takes no `lam`. Leave it out, or choose a penalty.")
     # One dtype for every way of giving a mask or λ, so that they share a compilation.
     real = jnp.finfo(jnp.result_type(samples.dtype, 1.0)).dtype
     weights, lam = jnp.asarray(weights, real), jnp.asarray(lam, real)
@@ -127,10 +127,10 @@ def _reconstruct(
     gain = jnp.where(gain > 0, gain, 1)
     gram = Partial(_scaled, raw_gram, 1 / gain)
     if penalty is None:
-        unit_image, (change, count) = least_squares(gram, target, iterations, tolerance)
+        unit_image, change, count = least_squares(gram, target, iterations, tolerance)
     else:
         problem = Problem(gram, target, penalty, lam / scale / target_scale)
-        unit_image, (change, count) = minimise(warm_start, problem, iterations, tolerance)
+        unit_image, change, count = minimise(warm_start, problem, iterations, tolerance)
 
     image = unit_image * (target_scale / gain)
     misfit = jnp.sum(weights[None] * squared_modulus(encoding.forward(image) - samples))

@@ -18,12 +18,12 @@ from oedipus_jax.recon._penalties import Penalty
 
 # The corner of |c| is rounded over this fraction of the soft threshold λ/2.
 _CORNER = 0.005
-_IRLS_CG_STEPS = 4
-_SPLIT_CG_STEPS = 3
-_SPLIT_CG_TOLERANCE = 0.1
-_RELAXATION = 1.8
+# The next iteration changes each inner system, so solving it exactly would be wasted.
+_IRLS_CG_STEPS, _SPLIT_CG_STEPS, _SPLIT_CG_TOLERANCE = 4, 3, 0.1
+_RELAXATION = 1.8  # ADMM converges below 2, and faster toward it.
 # ADMM is quickest when it shrinks by about this fraction of the coefficients' RMS.
 _THRESHOLD = 0.25
+_RHO_RANGE = (1e-5, 1e2)  # Keeps G + ρΨᴴΨ solvable in single precision at any λ.
 
 
 class Progress(NamedTuple):
@@ -121,7 +121,7 @@ def split_start(problem: Problem, iterations: Array, tolerance: Array) -> Progre
     data_spectrum = probed_spectrum(problem.gram, target)
     penalty_spectrum = _impulse_spectrum(problem.penalty_gram, target)
     size = jnp.sqrt(inner(target, target) / target.size * penalty_spectrum.mean())
-    rho = jnp.clip(ratio(problem.lam / 2, _THRESHOLD * size), 1e-5, 1e2)
+    rho = jnp.clip(ratio(problem.lam / 2, _THRESHOLD * size), *_RHO_RANGE)
     threshold = problem.lam / 2 / rho
     precondition = circulant_inverse(data_spectrum + rho * penalty_spectrum)
     least_kept = problem.corner / (problem.corner + threshold)

@@ -1,6 +1,6 @@
 """Exact scores for every candidate, carried from step to step by rank updates."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,24 @@ from oedipus_jax.search._rank import Covariance, Scores
 from oedipus_jax.search._small import dense_terms
 from oedipus_jax.search._tracker import Track, cheapest, movable
 
-_HELD_ROWS = 96
+# Updates wait until they have this many rows, since applying them is a pass over the covariance.
+# Waiting rows slow every product, so they are also kept to a small share of the unknowns.
+_HELD_ROWS, _UNKNOWNS_PER_HELD_ROW = 96, 8
 # A batch takes a group only if the groups taken before it changed its score by less than this.
 _INTERACTION = 0.03
+
+
+class _Carried(NamedTuple):
+    planes: Array
+    scores: Scores
+
+
+class _Round(NamedTuple):
+    number: Array
+    left: Array  # Groups still to flip.
+    active: Array
+    held: Array
+    scores: Scores
 
 
 @pytree
@@ -52,32 +67,31 @@ class CarriedTracker:
         planes, scores = jax.vmap(
             lambda model: _rank.start(model, self.candidates, self._criterion, active)
         )(self.bound.models)
-        return Track(active, self._value(scores), (planes, scores))
+        return Track(active, self._value(scores), _Carried(planes, scores))
 
     def move(self, track: Track, wanted: Array) -> Track:
         planes, scores = track.carried
         members, width = scores.h.shape[:2]
         rows = self.batch * width
-        rounds = max(1, min(_HELD_ROWS, planes.shape[-1] // 8) // rows)
+        rounds = max(1, min(_HELD_ROWS, planes.shape[-1] // _UNKNOWNS_PER_HELD_ROW) // rows)
         sign = jnp.full(members, jnp.sign(wanted), planes.dtype)
         held = jnp.zeros((members, rounds * rows, planes.shape[-1]), scores.h.dtype)
 
-        def one_round(loop: tuple) -> tuple:
-            index, left, active, held, scores = loop
-            covariance = Covariance(planes, held, sign)
-            groups, taken, v, scores = self._flip(covariance, scores, active, left)
-            held = jax.lax.dynamic_update_slice_in_dim(held, v, index * rows, axis=1)
-            active = active.at[groups].set(active[groups] ^ taken)
-            left = jnp.where(taken.any(), left - taken.sum(dtype=left.dtype), 0)
-            return index + 1, left, active, held, scores
+        def one_round(now: _Round) -> _Round:
+            covariance = Covariance(planes, now.held, sign)
+            groups, taken, v, scores = self._flip(covariance, now.scores, now.active, now.left)
+            held = jax.lax.dynamic_update_slice_in_dim(now.held, v, now.number * rows, axis=1)
+            active = now.active.at[groups].set(now.active[groups] ^ taken)
+            left = jnp.where(taken.any(), now.left - taken.sum(dtype=now.left.dtype), 0)
+            return _Round(now.number + 1, left, active, held, scores)
 
-        _, _, active, held, scores = jax.lax.while_loop(
-            lambda loop: (loop[0] < rounds) & (loop[1] > 0),
+        end = jax.lax.while_loop(
+            lambda now: (now.number < rounds) & (now.left > 0),
             one_round,
-            (0, jnp.abs(wanted), track.active, held, scores),
+            _Round(jnp.int32(0), jnp.abs(wanted), track.active, held, scores),
         )
-        planes = jax.vmap(Covariance.flush)(Covariance(planes, held, sign))
-        return Track(active, self._value(scores), (planes, scores))
+        planes = jax.vmap(Covariance.flush)(Covariance(planes, end.held, sign))
+        return Track(end.active, self._value(end.scores), _Carried(planes, end.scores))
 
     def _value(self, scores: Scores) -> Array:
         return combine(scores.value, self.bound.rule)
@@ -148,4 +162,5 @@ class CarriedTracker:
             mix = jnp.where(keep, mix, identity[None])
             return (matmul(h, mix), matmul(dagger(mix), matmul(q, mix))), keep
 
-        return jax.lax.scan(consider, (h, q), jnp.arange(self.batch))[1]
+        _, kept = jax.lax.scan(consider, (h, q), jnp.arange(self.batch))
+        return kept

@@ -3,7 +3,7 @@
 A line or a spoke has about as many rows as there are unknowns, so rank updates save nothing.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,19 @@ from oedipus_jax.bounds._criteria import combine, combine_changes
 from oedipus_jax.operators import pytree, static
 from oedipus_jax.operators._linear import matmul
 from oedipus_jax.search._tracker import Track, cheapest, movable
+
+_LARGEST_RATIO = 1e20  # Finite, so that a group that could not be spared is still ranked.
+
+
+class _Carried(NamedTuple):
+    fisher: Array
+    values: Array
+    ratios: Array  # |change| / screen when each group was last tried: for removal, and for adding.
+
+
+class _Trials(NamedTuple):
+    tried: Array
+    changes: Array  # (K, L), infinite where not tried.
 
 
 class GroupInformation(Information, Protocol):
@@ -46,9 +59,10 @@ class LazyTracker:
     def start(self, active: Array) -> Track:
         fisher = self.information.fisher(active)
         values = self.information.values_of(fisher)
-        # Row 0: |change| / screen when each group was last tried for removal; row 1: for adding.
         ratios = jnp.full((2, len(active)), jnp.nan, values.dtype)
-        return Track(active, combine(values, self.information.rule), (fisher, values, ratios))
+        return Track(
+            active, combine(values, self.information.rule), _Carried(fisher, values, ratios)
+        )
 
     def move(self, track: Track, wanted: Array) -> Track:
         information, (fisher, values, ratios) = self.information, track.carried
@@ -64,30 +78,29 @@ class LazyTracker:
         def costs_of(changes: Array) -> Array:
             return combine_changes(values, changes, information.rule)
 
-        def unfinished(loop: tuple[Array, Array]) -> Array:
-            tried, changes = loop
-            found = jnp.isfinite(costs_of(changes)).any()
-            return (tried < allowed.sum()) & ((tried < enough) | ~found)
+        def unfinished(now: _Trials) -> Array:
+            found = jnp.isfinite(costs_of(now.changes)).any()
+            return (now.tried < allowed.sum()) & ((now.tried < enough) | ~found)
 
-        def try_next(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-            tried, changes = loop
-            flipped = information.values_of(fisher + sign * information.group_fisher(order[tried]))
-            return tried + 1, changes.at[:, order[tried]].set(flipped - values)
+        def try_next(now: _Trials) -> _Trials:
+            group = order[now.tried]
+            flipped = information.values_of(fisher + sign * information.group_fisher(group))
+            return _Trials(now.tried + 1, now.changes.at[:, group].set(flipped - values))
 
         untried = jnp.full((len(values), len(allowed)), jnp.inf, values.dtype)
-        tried, changes = jax.lax.while_loop(unfinished, try_next, (jnp.int32(0), untried))
+        tried, changes = jax.lax.while_loop(unfinished, try_next, _Trials(jnp.int32(0), untried))
         costs = costs_of(changes)
         group = cheapest(costs)
         taken = jnp.isfinite(costs[group])
         if self.shortlist is not None:
-            measured = jnp.minimum(jnp.abs(costs) / screen, 1e20)
+            measured = jnp.minimum(jnp.abs(costs) / screen, _LARGEST_RATIO)
             was_tried = jnp.argsort(order) < tried
             ratios = ratios.at[adding].set(jnp.where(was_tried, measured, ratios[adding]))
         values = jnp.where(taken, values + changes[:, group], values)
         return Track(
             track.active.at[group].set(track.active[group] ^ taken),
             combine(values, information.rule),
-            (fisher + sign * taken * information.group_fisher(group), values, ratios),
+            _Carried(fisher + sign * taken * information.group_fisher(group), values, ratios),
         )
 
 

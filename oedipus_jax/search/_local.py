@@ -1,6 +1,6 @@
 """Carried scores for a bound that is split into small local problems."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,14 @@ from oedipus_jax.operators import pytree
 from oedipus_jax.search import _rank
 from oedipus_jax.search._rank import Covariance, Scores
 from oedipus_jax.search._tracker import Track, cheapest, movable
+
+
+class _Carried(NamedTuple):
+    """Each part is stacked as (block, member)."""
+
+    planes: Array
+    scores: Scores
+    changes: Array
 
 
 @pytree
@@ -42,20 +50,22 @@ class LocalTracker:
     def start(self, active: Array) -> Track:
         local = self.blocks.local
 
-        def start_block(block: tuple[Model, Array]) -> Any:
+        def start_block(block: tuple[Model, Array]) -> _Carried:
             models, own = block
 
-            def start_member(model: Model) -> tuple[Array, Scores, Array]:
+            def start_member(model: Model) -> _Carried:
                 planes, scores = _rank.start(model, local, AOptimal(), own)
-                return planes, scores, _rank.flip_changes(scores, AOptimal(), own)
+                return _Carried(planes, scores, _rank.flip_changes(scores, AOptimal(), own))
 
             return jax.vmap(start_member)(models)
 
-        carried = jax.lax.map(start_block, (self.blocks.models, self._local_active(active)))
+        carried = jax.lax.map(
+            start_block, (self.blocks.models, take_rows(active, self.blocks.windows))
+        )
         return self._track(active, carried)
 
     def move(self, track: Track, wanted: Array) -> Track:
-        blocks, (_, scores, changes) = self.blocks, track.carried
+        blocks, scores, changes = self.blocks, track.carried.scores, track.carried.changes
         # Changes are (block, member, place); each candidate sums those of its own places.
         own = changes.at[blocks.owners, :, blocks.places].get(mode="fill", fill_value=0)
         costs = combine_changes(scores.value.sum(0), own.sum(1).T, blocks.rule)
@@ -70,15 +80,15 @@ class LocalTracker:
         owners = jnp.where(taken, blocks.owners[group], len(changes))
         sign = jnp.sign(wanted).astype(changes.dtype)
 
-        def flip(model: Model, carried: Any, place: Array, own: Array) -> Any:
-            planes, scores, _ = carried
+        def flip(model: Model, carried: _Carried, place: Array, own: Array) -> _Carried:
+            planes, scores = carried.planes, carried.scores
             rows = group_rows(model, blocks.local, place)
             covariance = Covariance(planes, rows[:0], sign)
             v, scores = _rank.update(
                 model, blocks.local, AOptimal(), covariance, scores, rows, covariance.apply(rows)
             )
             changes = _rank.flip_changes(scores, AOptimal(), own)
-            return Covariance(planes, v, sign).flush(), scores, changes
+            return _Carried(Covariance(planes, v, sign).flush(), scores, changes)
 
         models, carried, windows = jax.tree.map(
             lambda leaf: leaf.at[owners].get(mode="clip"),
@@ -92,8 +102,5 @@ class LocalTracker:
         )
         return self._track(active, carried)
 
-    def _local_active(self, active: Array) -> Array:
-        return take_rows(active, self.blocks.windows)
-
-    def _track(self, active: Array, carried: Any) -> Track:
-        return Track(active, combine(carried[1].value.sum(0), self.blocks.rule), carried)
+    def _track(self, active: Array, carried: _Carried) -> Track:
+        return Track(active, combine(carried.scores.value.sum(0), self.blocks.rule), carried)

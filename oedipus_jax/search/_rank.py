@@ -12,7 +12,6 @@ stored one to a row.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ from oedipus_jax.bounds._fisher import fisher_matrix
 from oedipus_jax.bounds._linalg import dagger, hermitian_inverse, invert_lower, map_rows, take_rows
 from oedipus_jax.operators import pytree
 from oedipus_jax.operators._linear import matmul
-from oedipus_jax.search._small import add_outer, run_length, update_terms
+from oedipus_jax.search._small import LONGEST_PRODUCT, add_outer, run_length, update_terms
 
 
 @pytree
@@ -72,7 +71,7 @@ def start(
     covariance = hermitian_inverse(fisher)
     columns = covariance.conj()
 
-    def accumulate(sums: tuple[Array, Array], indices: Array) -> tuple[Any, None]:
+    def accumulate(sums: Scores, indices: Array) -> tuple[Scores, None]:
         # Σ_s over atoms e_s: H = Σ (B C e_s)(B e_s)ᴴ and Q = Σ (B C e_s)(B C W e_s)ᴴ.
         units = jax.vmap(model.unit)(indices)
         spread = _measure(model, candidates, take_rows(columns, indices))
@@ -80,19 +79,18 @@ def start(
             weighed = spread * take_rows(model.scale, indices)[:, None, None] ** 2
         else:
             weighed = _measure(model, candidates, take_rows(weighed_columns, indices))
-        h = add_outer(sums[0], spread, _measure(model, candidates, units))
-        return (h, add_outer(sums[1], spread, weighed)), None
+        h = add_outer(sums.h, spread, _measure(model, candidates, units))
+        return Scores(sums.value, h, add_outer(sums.half_q, spread, weighed / 2)), None
 
     if model.roi is not None:  # Column s of C W is the conjugate of row s of W C.
         weighed_columns = dagger(map_rows(model.weigh, columns, model.roi.size))
     width = model.sample_count // math.prod(candidates.shape) * candidates.group_size
     zeros = jnp.zeros((width, width, len(candidates)), model.dtype)
-    run = run_length(256, width)
+    run = run_length(LONGEST_PRODUCT, width)
     chunks = jnp.arange(-(-model.size // run) * run).reshape(-1, run)
-    (h, q), _ = jax.lax.scan(accumulate, (zeros, zeros), chunks)
     value = infinite_if_nan(criterion.value(fisher, model))
-    planes = jnp.concatenate([covariance.real, covariance.imag])
-    return planes, Scores(value, h, q / 2)
+    scores, _ = jax.lax.scan(accumulate, Scores(value, zeros, zeros), chunks)
+    return jnp.concatenate([covariance.real, covariance.imag]), scores
 
 
 def flip_changes(scores: Scores, criterion: RankUpdateCriterion, active: Array) -> Array:
@@ -129,17 +127,16 @@ def update(
     overlap = matmul(weighed, dagger(v))
     z = covariance.apply(weighed) - sign / 2 * matmul(overlap, v)
 
-    def accumulate(sums: tuple[Array, Array], run: tuple[Array, Array]) -> tuple[Any, None]:
+    def accumulate(sums: Scores, run: tuple[Array, Array]) -> tuple[Scores, None]:
         u, z = (_measure(model, candidates, vectors) for vectors in run)
-        return (add_outer(sums[0], -sign * u, u), add_outer(sums[1], -sign * z, u)), None
+        h, half_q = add_outer(sums.h, -sign * u, u), add_outer(sums.half_q, -sign * z, u)
+        return Scores(sums.value, h, half_q), None
 
     runs = (-1, run_length(len(v), len(scores.h)), model.size)
-    sums, _ = jax.lax.scan(
-        accumulate, (scores.h, scores.half_q), (v.reshape(runs), z.reshape(runs))
-    )
+    sums, _ = jax.lax.scan(accumulate, scores, (v.reshape(runs), z.reshape(runs)))
     log_det = 2 * jnp.log(jnp.diagonal(lower).real).sum()
     change = criterion.change(sign, log_det, jnp.trace(overlap).real)
-    return v, Scores(scores.value + change, *sums)
+    return v, Scores(scores.value + change, sums.h, sums.half_q)
 
 
 def _measure(model: Model, candidates: Candidates, vectors: Array) -> Array:

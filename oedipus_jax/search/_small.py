@@ -11,8 +11,9 @@ from jax.scipy.linalg import cho_solve
 from oedipus_jax.bounds._linalg import dagger, singular_below
 from oedipus_jax.operators._linear import matmul
 
-WIDEST_UNROLLED = 16
-_LONGEST_SUM = 5
+WIDEST_UNROLLED = 16  # Unrolled code, and the time to compile it, grows with c.
+_LONGEST_SUM = 5  # XLA fails to vectorise a longer fused sum.
+LONGEST_PRODUCT = 256  # Long enough for an efficient matrix product, with a bounded workspace.
 
 
 def add_outer(total: Array, left: Array, right: Array) -> Array:
@@ -25,8 +26,8 @@ def add_outer(total: Array, left: Array, right: Array) -> Array:
 
 
 def run_length(terms: int, width: int) -> int:
-    """How many terms to hand `add_outer` at once: XLA fails to vectorise a long fused sum."""
-    longest = _LONGEST_SUM if width <= WIDEST_UNROLLED else 256
+    """How many terms to hand `add_outer` at once: a divisor of `terms`."""
+    longest = _LONGEST_SUM if width <= WIDEST_UNROLLED else LONGEST_PRODUCT
     return max(n for n in range(1, longest + 1) if terms % n == 0)
 
 

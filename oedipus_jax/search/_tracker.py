@@ -8,6 +8,9 @@ from jax import Array
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.operators import pytree
 
+# By bits of precision: above rounding, so that symmetric groups tie on every machine.
+_TIE = {64: 1e-10, 32: 1e-6}
+
 
 @pytree
 class Track:
@@ -42,5 +45,4 @@ def movable(candidates: Candidates, active: Array, adding: Array) -> Array:
 def cheapest(costs: Array) -> Array:
     """The index of the lowest cost. Costs equal to within rounding tie, and the first wins."""
     lowest = costs.min()
-    tolerance = 1e-10 if jnp.finfo(costs.dtype).bits == 64 else 1e-6
-    return jnp.argmax(costs <= lowest + tolerance * jnp.abs(lowest))
+    return jnp.argmax(costs <= lowest + _TIE[jnp.finfo(costs.dtype).bits] * jnp.abs(lowest))

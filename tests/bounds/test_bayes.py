@@ -14,6 +14,7 @@ from oedipus_jax.bounds import (
     probe_trace,
 )
 from oedipus_jax.bounds._model import with_precision
+from oedipus_jax.bounds._prior import SpectralShaping
 from oedipus_jax.bounds._probes import probe_bound
 from oedipus_jax.data import demo_scan
 from oedipus_jax.operators import Identity, Wavelet, cartesian_encoding
@@ -99,9 +100,46 @@ def test_the_prior_follows_the_exemplar_and_not_its_scale():
     prior, scaled = estimate_prior(SCAN.image), estimate_prior(SCAN.image * 1e-8)
     np.testing.assert_allclose(scaled.transform.gain, prior.transform.gain * 1e-8)
     np.testing.assert_allclose(scaled.variances, prior.variances)
-    assert np.sum(prior.transform.gain**2) == pytest.approx(
-        np.sum(np.abs(SCAN.image) ** 2), rel=0.4
-    )
+
+
+def test_the_prior_recovers_the_spectrum_and_envelope_that_made_the_exemplars():
+    row, column = np.indices((32, 32)) - 16
+    gain, envelope = 1 / np.hypot(np.hypot(row, column), 3), 1 + 0.6 * np.cos(np.pi * row / 16)
+    white = np.fft.fft2(dense.random_complex(0, 300, 32, 32) * np.sqrt(envelope))
+    images = np.fft.ifft2(white * np.fft.ifftshift(gain))
+    prior = estimate_prior(list(images))
+    expected = gain * np.linalg.norm(images[0]) / np.linalg.norm(gain)
+    np.testing.assert_allclose(prior.transform.gain, expected, rtol=0.1)
+    np.testing.assert_allclose(prior.variances, envelope, rtol=0.1)
+
+
+def smooth_problem():
+    """Maps and an envelope of one harmonic, which couple only neighbours in k-space."""
+    row, column = np.indices((24, 24)) - 12
+    maps = np.stack([1 + 0.4 * np.exp(1j * np.pi * x / 12) for x in (row, -column)])
+    gain = 0.5 + 4 * np.exp(-((row / 6) ** 2) - ((column - 2) / 4) ** 2)
+    return maps, gain, 1 + 0.3 * np.sin(np.pi * row / 12)
+
+
+def separable_problem():
+    """Nothing varies along the readout, so strips lose nothing."""
+    rng = np.random.default_rng(0)
+    parts = dense.random_complex(0, 2, 1, 16), *rng.uniform(0.3, 3, (2, 1, 16))
+    return tuple(np.repeat(part, 12, axis=-2) for part in parts)
+
+
+@pytest.mark.parametrize(
+    ("mode", "problem", "tolerance"),
+    [("points", smooth_problem, 2e-3), ("lines", separable_problem, 1e-9)],
+)
+def test_local_blocks_add_up_to_the_dense_trace(mode, problem, tolerance):
+    maps, gain, variances = problem()
+    candidates, prior = make_candidates(gain.shape, mode), Prior(SpectralShaping(gain), variances)
+    bound = bayes_bound(cartesian_encoding(maps), prior, candidates, noise_std=0.5, mismatch=0.1)
+    active = np.random.default_rng(0).random(len(candidates)) < 0.4
+    expected = dense.bayes_trace(maps, gain, variances, candidates.to_mask(active), 0.5, 0.1)
+    track = jax.jit(LocalTracker.start)(LocalTracker(local_blocks(bound, tile=12)), active)
+    assert track.value == pytest.approx(expected, rel=tolerance)
 
 
 @pytest.mark.parametrize(("mode", "count"), [("points", 80), ("lines", 5)])
@@ -109,9 +147,7 @@ def test_local_blocks_design_for_the_true_bound(mode, count):
     bound, _ = scan_bound(mode)
     candidates, tracker = bound.candidates, LocalTracker(local_blocks(bound, tile=12))
     state = jax.jit(select)(tracker, count, candidates.forced)
-    true_value = value(bound, state.track.active)
     assert state.count == count
     assert state.track.value == pytest.approx(jax.jit(tracker.start)(state.track.active).value)
-    assert state.track.value == pytest.approx(float(true_value), rel=0.35)
     rivals = [baselines.poisson_disc(candidates, count, power) for power in baselines.EXPONENTS]
-    assert true_value <= 1.01 * min(value(bound, rival) for rival in rivals)
+    assert value(bound, state.track.active) <= 1.01 * min(value(bound, rival) for rival in rivals)

@@ -204,7 +204,7 @@ def test_radial_reconstruction():
         ({"iterations": 0}, "iterations"),
         ({"penalty": "l2"}, "Unknown penalty"),
         ({"penalty": ops.Wavelet()}, "Sparsity"),
-        ({"penalty": "none", "lam": 1.0}, "takes no lam"),
+        ({"penalty": "none", "lam": 1.0}, "takes no `lam`"),
         ({"encoding": ops.cartesian_encoding(MAPS * np.nan)}, "maps"),
     ],
 )

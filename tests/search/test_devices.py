@@ -4,7 +4,6 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -79,7 +78,7 @@ from oedipus_jax.search import CarriedTracker, select
 bound, _ = oracle_problem("points", [(2, 12), (1, 9), (2, 10), (2, 8)], rule="worst")
 alone, spread = (jax.jit(select)(CarriedTracker(b), 50) for b in (bound, shard_members(bound)))
 assert np.array_equal(alone.track.active, spread.track.active)
-covariance = spread.track.carried[0]
+covariance = spread.track.carried.planes
 assert [shard.data.shape[0] for shard in covariance.addressable_shards] == [1, 1, 1, 1]
 """
 
@@ -87,7 +86,7 @@ assert [shard.data.shape[0] for shard in covariance.addressable_shards] == [1, 1
 def test_members_shard_over_devices_and_give_the_same_mask():
     environment = os.environ | {
         "JAX_NUM_CPU_DEVICES": "4",
-        "PYTHONPATH": str(Path(__file__).parents[1]),
+        "PYTHONPATH": os.pathsep.join(sys.path),
     }
     run = subprocess.run(
         [sys.executable, "-c", SHARDED], env=environment, capture_output=True, text=True

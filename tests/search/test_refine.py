@@ -1,10 +1,14 @@
+import dataclasses
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import make_candidates
-from oedipus_jax.operators import cartesian_encoding, ifft2c
+from oedipus_jax.operators import cartesian_encoding, fft2c, ifft2c, pytree
 from oedipus_jax.recon import nrmse, reconstruct
 from oedipus_jax.search._refine import refine
 
@@ -57,3 +61,60 @@ def test_lowers_the_error_of_the_default_reconstruction():
 def test_bad_input(start, exemplars, message):
     with pytest.raises(InputError, match=message):
         refine(CANDIDATES, start, exemplars, shrunken)
+
+
+@pytree
+class Network:
+    """Like a library's module, it holds weights beside functions and flags."""
+
+    gains: jax.Array
+    activation: Callable
+    enabled: bool
+
+    def __call__(self, encoding, samples, weights):
+        gains = self.activation(self.gains) if self.enabled else 0.8
+        return encoding.adjoint(samples * (weights * gains)[None])
+
+
+@pytree
+class WeightedLoss:
+    weights: jax.Array
+
+    def __call__(self, image, reference):
+        return jnp.sum(self.weights * jnp.abs(1e8 * fft2c(image - reference)) ** 2)
+
+
+@dataclasses.dataclass
+class Unhashable:
+    gains: np.ndarray
+
+    def __call__(self, encoding, samples, weights):
+        return encoding.adjoint(samples * (weights * self.gains)[None])
+
+
+def blind_to(line):
+    return np.tile(0.8 * (np.arange(16) != line), (4, 1))
+
+
+def kept_lines(reconstructor, **options):
+    return list(np.flatnonzero(refine(CANDIDATES, START, [EXEMPLAR], reconstructor, **options)))
+
+
+def test_a_network_and_a_loss_may_be_pytrees_of_arrays():
+    traces = []
+
+    def activation(gains):
+        traces.append(isinstance(gains, jax.core.Tracer))
+        return gains
+
+    assert kept_lines(Network(blind_to(9), activation, True)) == [4, 5, 6, 8, 12]
+    assert kept_lines(Network(blind_to(6), activation, True)) == [4, 5, 8, 9, 12]
+    assert traces == [True]  # The weights are arguments of one program, not constants in two.
+    assert kept_lines(shrunken, loss=WeightedLoss(blind_to(5))) == [4, 6, 8, 9, 12]
+
+
+def test_an_unhashable_reconstructor_is_read_afresh_at_each_call():
+    reconstructor = Unhashable(blind_to(9))
+    assert kept_lines(reconstructor) == [4, 5, 6, 8, 12]
+    reconstructor.gains = blind_to(6)
+    assert kept_lines(reconstructor) == [4, 5, 8, 9, 12]

@@ -27,7 +27,7 @@ def forced_and_free(candidates: Candidates, count: int) -> tuple[np.ndarray, np.
 
 def generator(seed: int) -> np.random.Generator:
     if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"The seed is {seed!r}. Give a whole number, 0 or more.")
+        raise InputError(f"The seed is {seed!r}. Give a whole `seed`, 0 or more.")
     return np.random.default_rng(seed)
 
 

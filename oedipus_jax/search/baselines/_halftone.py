@@ -4,8 +4,9 @@ import numpy as np
 from scipy import fft, ndimage
 
 _MOVES = np.array([(r, c) for r in (-1, 0, 1) for c in (-1, 0, 1) if r or c])
-_SWEEPS = 60
-_WINDOW = 5
+_SWEEPS = 60  # A cap: moves made side by side can cycle.
+_WINDOW = 5  # The least in which two samples that each step once cannot meet.
+_LEAST_REACH = 1.5  # Even a dense pattern must feel its diagonal neighbours.
 
 
 def hilbert_order(shape: tuple[int, ...]) -> np.ndarray:
@@ -33,7 +34,7 @@ def relax(mask: np.ndarray, density: np.ndarray, movable: np.ndarray) -> np.ndar
     rows, columns = shape = mask.shape
     if not (mask & movable).any():
         return mask
-    reach = max(1.5, np.sqrt(movable.sum() / (mask & movable).sum()))
+    reach = max(_LEAST_REACH, np.sqrt(movable.sum() / (mask & movable).sum()))
     along = [np.minimum(np.arange(n), n - np.arange(n)) for n in shape]
     kernel = np.exp(-np.hypot(along[0][:, None], along[1][None]) / reach)
     response = fft.rfft2(kernel).real

@@ -15,7 +15,8 @@ from oedipus_jax.search.baselines._budget import (
 )
 from oedipus_jax.search.baselines._halftone import hilbert_order, relax
 
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # How far outside [0, 1] single precision may leave a probability.
+_JITTER = (0.15, 0.85)  # Draws keep clear of the ends of their strata, and so of each other.
 
 
 def spread(candidates: Candidates, density: ArrayLike, count: int) -> np.ndarray:
@@ -66,7 +67,7 @@ def scatter(
         order = order.reshape(-1, math.prod(plane))[:, hilbert_order(plane)].ravel()
     order = order[free[order]]
     missing = count - chosen.sum()
-    offsets = np.full(missing, 0.5) if jitter is None else jitter.uniform(0.15, 0.85, missing)
+    offsets = np.full(missing, 0.5) if jitter is None else jitter.uniform(*_JITTER, missing)
     chosen[order[systematic(density[order], offsets)]] = True
     if len(plane) == 2:
         chosen = np.ravel(
