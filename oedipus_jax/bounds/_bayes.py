@@ -35,15 +35,30 @@ def bayes_bound(
 ) -> Bound:
     """The bound (Aᴴ diag(w) A / σ² + K⁻¹)⁻¹ with K = Ψ† Λ Ψ†ᴴ, in units of σ². Traceable.
 
-    Its `value` inverts an N × N matrix; `probe_trace` estimates it at any size.
-
     Args:
+        encodings: one measurement model A, or a list of T. Coil counts may differ.
         priors: one prior, or a list of K.
+        candidates: the groups that weights refer to.
         noise_std: σ, of one complex sample.
         mismatch: errors in the coil maps, as extra noise of this size relative to the signal
             at each k-space position. It needs Cartesian encodings and an estimated prior.
+        criterion: `AOptimal()` (the trace, by default), `DOptimal()` or your own.
+        rule: the members' "mean" or their "worst".
+        roi: (row, column) weights of the pixels' variances, for the A-criterion.
+        paired: K members, prior k with encoding k, in place of all K × T combinations.
 
-    The other arguments are those of `oracle_bound`.
+    Returns:
+        A bound whose `value` inverts an N × N matrix; `probe_trace` estimates it at any size.
+
+    Examples:
+        >>> import jax, numpy as np
+        >>> from oedipus_jax import bounds, operators
+        >>> encoding = operators.cartesian_encoding(image_shape=(4, 4))
+        >>> lines = bounds.make_candidates((4, 4), "lines")
+        >>> prior = bounds.Prior(operators.Identity(), np.ones((4, 4)))
+        >>> bound = bounds.bayes_bound(encoding, prior, lines, noise_std=1.0)
+        >>> print(f"{jax.jit(bound.value)(np.ones(4)):.2f}")  # Each of 16 variances halves.
+        8.00
     """
     models = [
         _bayes_model(encoding, prior, jnp.asarray(noise_std), mismatch, roi)

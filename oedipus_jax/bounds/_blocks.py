@@ -64,8 +64,12 @@ def local_blocks(bound: Bound, tile: int = 12) -> LocalBlocks:
     """Split a Bayesian bound with a prior from `estimate_prior`. Not for use under `jit`.
 
     Args:
+        bound: A-optimal, over Cartesian points or lines.
         tile: the side of a k-space tile, a multiple of 4. It counts the error of its central
             half; time grows as the fourth power.
+
+    Returns:
+        Small problems whose traces add up to about the bound's, for `LocalTracker`.
     """
     if not splits_locally(bound):
         raise InputError(

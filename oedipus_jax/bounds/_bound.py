@@ -47,8 +47,13 @@ class Information(Protocol):
 class Bound:
     """An error bound over K members. Build one with `oracle_bound` or `bayes_bound`.
 
-    Methods take one weight per candidate (L,), or a mask on the grid, and are differentiable
-    in the weights and in the encodings.
+    Its methods are differentiable in the weights and in the encodings.
+
+    Attributes:
+        models: the members, stacked along a leading axis.
+        candidates: the L groups that weights refer to.
+        criterion: the cost of one member's Fisher matrix.
+        rule: the members' "mean" or their "worst".
     """
 
     models: Model
@@ -57,20 +62,48 @@ class Bound:
     rule: Rule = static(default="mean")
 
     def value(self, weights: ArrayLike) -> Array:
-        """The criterion, averaged or maximised over the members; infinite if singular."""
+        """The criterion, averaged or maximised over the members.
+
+        Args:
+            weights: one per candidate (L,), or a mask on the grid.
+
+        Returns:
+            A scalar; infinite if singular.
+        """
         return combine(self.values(weights), self.rule)
 
     def values(self, weights: ArrayLike) -> Array:
-        """(K,) each member's criterion."""
+        """Each member's criterion.
+
+        Args:
+            weights: one per candidate (L,), or a mask on the grid.
+
+        Returns:
+            (K,) values; infinite where singular.
+        """
         return self.values_of(self.fisher(weights))
 
     def fisher(self, weights: ArrayLike) -> Array:
-        """(K, S, S) Fisher matrices of the scaled unknowns (see `Model.scale`)."""
+        """F = diag(prior) + Bᴴ diag(w) B, of the scaled unknowns (see `Model`).
+
+        Args:
+            weights: one per candidate (L,), or a mask on the grid.
+
+        Returns:
+            (K, S, S) Hermitian matrices.
+        """
         per_group = self.group_weights(weights)
         return jax.vmap(lambda model: fisher_matrix(model, self.candidates, per_group))(self.models)
 
     def variance_map(self, weights: ArrayLike) -> Array:
-        """(K, row, column) the bound on each pixel's variance; infinite if singular."""
+        """The bound on each pixel's variance, in units of the noise variance.
+
+        Args:
+            weights: one per candidate (L,), or a mask on the grid.
+
+        Returns:
+            (K, row, column) variances; infinite where singular.
+        """
         return jax.lax.map(lambda own: pixel_variances(*own), (self.fisher(weights), self.models))
 
     def values_of(self, fisher: Array) -> Array:

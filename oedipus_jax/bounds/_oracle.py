@@ -45,6 +45,18 @@ def oracle_bound(
         rule: the members' "mean" or their "worst".
         roi: (row, column) weights of the pixels' variances, for the A-criterion.
         paired: K members, support k with encoding k, in place of all K × T combinations.
+
+    Returns:
+        The bound, as a function of the weights w.
+
+    Examples:
+        >>> import jax, numpy as np
+        >>> from oedipus_jax import bounds, operators
+        >>> encoding = operators.cartesian_encoding(image_shape=(4, 4))
+        >>> lines = bounds.make_candidates((4, 4), "lines")
+        >>> bound = bounds.oracle_bound(encoding, [0, 5], lines, transform=operators.Identity())
+        >>> print(f"{jax.jit(bound.value)(np.array([0, 1, 1, 0])):.2f}")  # Two pixels, at R=2.
+        4.00
     """
     models = [
         _oracle_model(encoding, transform, support, roi)
@@ -60,6 +72,23 @@ def independent_support(
 
     Those arise where the coil maps vanish, and among the atoms of a redundant transform. They
     would make every Fisher matrix singular. Not for use under `jit`.
+
+    Args:
+        encoding: the measurement model.
+        transform: Ψ, the one that the support was selected under.
+        support: (S,) flat coefficient indices.
+        candidates: full sampling measures all that are allowed.
+
+    Returns:
+        The indices that are kept, in their order.
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax import bounds, operators
+        >>> encoding = operators.cartesian_encoding(np.eye(4)[None])  # Sees only the diagonal.
+        >>> lines = bounds.make_candidates((4, 4), "lines")
+        >>> print(bounds.independent_support(encoding, operators.Identity(), [0, 1, 5], lines))
+        [0 5]
     """
     model = _oracle_model(encoding, transform, support, None)
     fisher = np.asarray(jax.jit(fisher_matrix)(model, candidates, candidates.allowed))

@@ -23,7 +23,12 @@ _ANGULAR_CELLS = 12  # Across k-space: the correction keeps broad streaks, and n
 
 @pytree
 class Prior:
-    """Images Ψ† c, where the coefficients c are independent with the given variances."""
+    """Images Ψ† c, where the coefficients c are independent with the given variances.
+
+    Attributes:
+        transform: Ψ.
+        variances: of the coefficients, in their shape and the image's units squared.
+    """
 
     transform: Transform
     variances: Array
@@ -59,6 +64,16 @@ def estimate_prior(images: ArrayLike | Sequence[ArrayLike], *, tempering: float 
         images: one (row, column) exemplar, or a list.
         tempering: a power on the spectrum about its median. Below 1 it spreads a design wider,
             as suits a sparse reconstruction, which recovers more than a linear one.
+
+    Returns:
+        A prior whose transform shapes the spectrum, and whose variances (row, column) are the
+        envelope, of mean 1.
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax.bounds import estimate_prior
+        >>> print(f"{estimate_prior(np.tri(4)).variances.mean():.2f}")
+        1.00
     """
     if not 0 < tempering <= 1:
         raise InputError(

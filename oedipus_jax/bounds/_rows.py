@@ -61,7 +61,23 @@ class StoredRows:
 
 
 def store_rows(bound: Bound) -> StoredRows:
-    """Measure every atom once."""
+    """Measure every atom once, so that one group's Fisher matrix is one product.
+
+    Args:
+        bound: any bound. Its K × S × samples complex numbers must fit in memory.
+
+    Returns:
+        The same bound, in the form that `LazyTracker` takes.
+
+    Examples:
+        >>> import jax
+        >>> from oedipus_jax import bounds, operators
+        >>> encoding = operators.cartesian_encoding(image_shape=(4, 4))
+        >>> lines = bounds.make_candidates((4, 4), "lines")
+        >>> bound = bounds.oracle_bound(encoding, [0, 5], lines, transform=operators.Identity())
+        >>> len(jax.jit(bounds.store_rows)(bound).candidates)
+        4
+    """
 
     def member_rows(model: Model) -> Array:
         # Not `map_indices`, which would hold the rows twice while it joins its lanes.

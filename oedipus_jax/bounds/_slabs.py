@@ -116,6 +116,13 @@ def slabs(bound: Bound, count: int) -> Slabs:
     """Split an oracle bound over lines into `count` slabs of equal size. Not for `jit`.
 
     Slabs that average 16 pixels or more along the readout rank masks nearly as the bound does.
+
+    Args:
+        bound: over Cartesian lines, with a `Wavelet`, a built-in criterion and no `roi`.
+        count: how many slabs; 1 keeps every coupling.
+
+    Returns:
+        A block-diagonal stand-in for the bound, for `LazyTracker` and `relax`.
     """
     if (
         not splits_into_slabs(bound)

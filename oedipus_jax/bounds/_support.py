@@ -30,12 +30,25 @@ def select_support(
     count: int | None = None,
     error: float | None = None,
 ) -> np.ndarray:
-    """Sorted flat indices of the exemplar's largest coefficients. Not for use under `jit`.
+    """The exemplar's largest coefficients. Not for use under `jit`.
 
-    Give exactly one of:
+    Give exactly one of `fraction`, `count` and `error`.
+
+    Args:
+        image: the exemplar (row, column).
+        transform: Ψ.
         fraction: keep round(fraction · N) of them, for N pixels.
         count: keep this many.
         error: keep the fewest whose omitted ones have at most this relative ℓ2 norm.
+
+    Returns:
+        (S,) sorted flat indices into Ψ x. Ties break by index.
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax import bounds, operators
+        >>> print(bounds.select_support(np.diag([1, 7, 2, 9]), operators.Identity(), count=2))
+        [ 5 15]
     """
     if sum(rule is not None for rule in (fraction, count, error)) != 1:
         raise InputError("Give exactly one of fraction, count and error for the support.")

@@ -19,6 +19,11 @@ class CartesianEncoding:
     """A x = b · FFT(maps · x) for every coil. Build one with `cartesian_encoding`.
 
     Images are (..., row, column) and samples (..., coil, row, column).
+
+    Attributes:
+        maps: coil sensitivities (coil, row, column).
+        sample_shape: the k-space grid.
+        voxel: "dirac" for b = 1, or "rect" for the sinc of a rectangular voxel.
     """
 
     maps: Array
@@ -89,6 +94,16 @@ def cartesian_encoding(
         image_shape: the image's size; needed only without `maps`.
         grid: a k-space grid finer than the image's (a larger field of view, the same voxels).
         voxel: "rect" weights k-space by the sinc of a rectangular voxel.
+
+    Returns:
+        An `Encoding` from images (row, column) to samples (coil, *grid).
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax import operators
+        >>> encoding = operators.cartesian_encoding(image_shape=(4, 4))
+        >>> encoding.forward(np.eye(4)).shape
+        (1, 4, 4)
     """
     maps = checked_maps(maps, image_shape)
     rows, columns = grid or maps.shape[1:]

@@ -10,10 +10,25 @@ from oedipus_jax.operators._protocols import Encoding, Transform
 
 
 def check_adjoint(encoding: Encoding, key: Array, *, tolerance: float | None = None) -> float:
-    """Test ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ on random complex vectors, and return the relative error.
+    """Test ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ on random complex vectors.
 
-    Raises `InputError` if a shape is wrong or the error exceeds `tolerance`, which by default is
-    1e-9 in double precision and 1e-4 in single.
+    Args:
+        encoding: A.
+        key: the vectors' randomness.
+        tolerance: the largest relative error; by default 1e-9 in double precision, 1e-4 in single.
+
+    Returns:
+        The relative error.
+
+    Raises:
+        InputError: if a shape is wrong or the error exceeds `tolerance`.
+
+    Examples:
+        >>> import jax
+        >>> from oedipus_jax import operators
+        >>> encoding = operators.cartesian_encoding(image_shape=(4, 4))
+        >>> operators.check_adjoint(encoding, jax.random.key(0)) < 1e-4
+        True
     """
     image_key, sample_key = jax.random.split(key)
     image = _random(image_key, encoding.image_shape)
@@ -40,9 +55,25 @@ def check_transform(
     *,
     tolerance: float | None = None,
 ) -> float:
-    """Test that `analyze` is complex-linear and `synthesize` undoes it; return the worse error.
+    """Test that `analyze` is complex-linear and that `synthesize` undoes it.
 
-    Raises `InputError` otherwise. `tolerance` is as in `check_adjoint`.
+    Args:
+        transform: Ψ.
+        image_shape: (rows, columns) of the random images to try.
+        key: their randomness.
+        tolerance: as in `check_adjoint`.
+
+    Returns:
+        The worse of the two relative errors.
+
+    Raises:
+        InputError: if a shape is wrong or an error exceeds `tolerance`.
+
+    Examples:
+        >>> import jax
+        >>> from oedipus_jax import operators
+        >>> operators.check_transform(operators.Identity(), (4, 4), jax.random.key(0))
+        0.0
     """
     first, second = _random(key, (2, *image_shape))
     coefficients = transform.analyze(first)

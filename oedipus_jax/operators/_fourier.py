@@ -10,13 +10,39 @@ _AXES = (-2, -1)
 
 
 def fft2c(image: ArrayLike) -> Array:
-    """Image to k-space, with the origin of both at index `n // 2`. Equals BART's `fft -u`."""
+    """The unitary FFT, with the origin of image and k-space at `n // 2`, as BART's `fft -u`.
+
+    Args:
+        image: (..., row, column).
+
+    Returns:
+        Complex k-space of the same shape.
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax.operators import fft2c
+        >>> print(fft2c(np.ones((4, 4)))[2, 2])
+        (4+0j)
+    """
     shifted = jnp.fft.ifftshift(as_complex(image), _AXES)
     return jnp.fft.fftshift(jnp.fft.fft2(shifted, norm="ortho"), _AXES)
 
 
 def ifft2c(kspace: ArrayLike) -> Array:
-    """The inverse, and adjoint, of `fft2c`."""
+    """The inverse, and adjoint, of `fft2c`.
+
+    Args:
+        kspace: (..., row, column), centred.
+
+    Returns:
+        The complex image, of the same shape.
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax.operators import fft2c, ifft2c
+        >>> np.allclose(ifft2c(fft2c(np.eye(4))), np.eye(4))
+        True
+    """
     shifted = jnp.fft.ifftshift(as_complex(kspace), _AXES)
     return jnp.fft.fftshift(jnp.fft.ifft2(shifted, norm="ortho"), _AXES)
 

@@ -26,6 +26,9 @@ class UndecimatedHaar:
     Coefficients are (..., band, row, column): the approximation, then three detail bands for
     each level, coarsest first. `synthesize` is both the adjoint and a left inverse of `analyze`.
     There are more atoms than pixels, so a set of them can be linearly dependent.
+
+    Attributes:
+        levels: 1 to 16, for 3 · levels + 1 bands.
     """
 
     levels: int = static(default=1)

@@ -42,7 +42,21 @@ class MatrixEncoding:
 
 
 def matrix_encoding(matrix: ArrayLike, image_shape: tuple[int, int]) -> MatrixEncoding:
-    """An encoding from a (group, row, pixel) matrix, with pixels in row-major order."""
+    """An encoding given by its rows, in groups that are measured together.
+
+    Args:
+        matrix: (group, row, pixel), with pixels in row-major order.
+        image_shape: (rows, columns) of the image.
+
+    Returns:
+        An `Encoding` whose samples are (row, 1, group).
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax.operators import matrix_encoding
+        >>> matrix_encoding(np.ones((5, 2, 16)), (4, 4)).sample_shape
+        (1, 5)
+    """
     array = as_complex(matrix)
     rows, columns = image_shape
     if array.ndim != 3 or not array.size or array.shape[-1] != math.prod(image_shape):

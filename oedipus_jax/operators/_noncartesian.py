@@ -97,6 +97,9 @@ def noncartesian_encoding(
         image_shape: the image's size; needed only without `maps`.
         voxel: "rect" weights k-space by the sinc of a rectangular voxel.
         tolerance: the NUFFT's relative error, roughly. 1e-3 takes about half the time.
+
+    Returns:
+        An `Encoding` with samples (coil, readout, shot), differentiable in the trajectory.
     """
     import_extra("nufftax", "nufft")
     check_voxel(voxel)

@@ -72,6 +72,9 @@ def off_resonance(
         times: t in seconds, (readout,) or of shape `encoding.sample_shape`. Never traced.
         segments: the number of nodes; by default the fewest that guarantee `tolerance`.
         tolerance: the largest error allowed in any phase factor.
+
+    Returns:
+        An `Encoding` with the shapes of `encoding`.
     """
     field = as_inexact(field_map)
     if field.shape != tuple(encoding.image_shape) or jnp.iscomplexobj(field):

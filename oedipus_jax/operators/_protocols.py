@@ -55,7 +55,23 @@ def weighted_gram(encoding: Encoding, image: Array, weights: Array) -> Array:
 
 
 def fixed_gram(encoding: Encoding, weights: Array) -> Partial:
-    """x ↦ Aᴴ diag(w) A x. Call this outside a loop, so that its set-up is not repeated inside."""
+    """Prepare Aᴴ diag(w) A for repeated use. Call this outside the loop that applies it.
+
+    Args:
+        encoding: A.
+        weights: w, real, of shape `encoding.sample_shape`.
+
+    Returns:
+        A function from image to image, which is also a pytree.
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax import operators
+        >>> encoding = operators.cartesian_encoding(image_shape=(4, 4))
+        >>> gram = operators.fixed_gram(encoding, np.full((4, 4), 3.0))
+        >>> np.allclose(gram(np.eye(4)), 3 * np.eye(4))
+        True
+    """
     if hasattr(encoding, "fixed_gram"):
         return encoding.fixed_gram(weights)
     return Partial(weighted_gram, encoding, weights=weights)

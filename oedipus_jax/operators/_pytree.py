@@ -9,13 +9,46 @@ T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
-    """Mark a `pytree` field as hashable configuration, which is compiled in and not traced."""
+    """Mark a `pytree` field as hashable configuration, which is compiled in and not traced.
+
+    Args:
+        **options: those of `dataclasses.field`, such as `default`.
+
+    Returns:
+        The field.
+
+    Examples:
+        >>> import jax
+        >>> from oedipus_jax.operators import pytree, static
+        >>> @pytree
+        ... class Blur:
+        ...     width: float
+        ...     axis: int = static(default=0)
+        >>> jax.tree.leaves(Blur(1.5, axis=1))
+        [1.5]
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass whose fields, `static` ones aside, are JAX leaves."""
+    """Make a class a frozen dataclass whose fields, `static` ones aside, are JAX leaves.
+
+    Args:
+        cls: a class with annotated fields.
+
+    Returns:
+        The same class, registered with JAX.
+
+    Examples:
+        >>> import jax
+        >>> from oedipus_jax.operators import pytree
+        >>> @pytree
+        ... class Gain:
+        ...     factor: float
+        >>> jax.tree.map(lambda leaf: 2 * leaf, Gain(1.5))
+        Gain(factor=3.0)
+    """
     fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]

@@ -13,8 +13,18 @@ from oedipus_jax.operators._linear import as_inexact
 def radial_trajectory(spokes: int, readout: int, angles: ArrayLike | None = None) -> Array:
     """Spokes across k-space, each through the centre at sample `readout // 2`.
 
-    `angles` (spokes,) are in radians from the rows axis, and by default split π evenly. The
-    result is differentiable in them. A readout of twice the image's side oversamples twice.
+    Args:
+        spokes: how many.
+        readout: samples on each. Twice the image's side oversamples twice.
+        angles: (spokes,) radians from the rows axis; by default they split π evenly.
+
+    Returns:
+        (2, readout, spokes) in cycles per pixel, differentiable in the angles.
+
+    Examples:
+        >>> from oedipus_jax.operators import radial_trajectory
+        >>> radial_trajectory(3, 4)[0, :, 0].tolist()
+        [-0.5, -0.25, 0.0, 0.25]
     """
     _check_counts(spokes=spokes, readout=readout)
     angles = jnp.arange(spokes) * (math.pi / spokes) if angles is None else as_inexact(angles)
@@ -25,7 +35,19 @@ def radial_trajectory(spokes: int, readout: int, angles: ArrayLike | None = None
 
 
 def golden_angles(spokes: int) -> Array:
-    """Steps of 111.25°, modulo π. Every run of consecutive spokes is nearly uniform."""
+    """Steps of 111.25°, modulo π. Every run of consecutive spokes is nearly uniform.
+
+    Args:
+        spokes: how many.
+
+    Returns:
+        (spokes,) radians, for `radial_trajectory`.
+
+    Examples:
+        >>> from oedipus_jax.operators import golden_angles
+        >>> [round(angle, 3) for angle in golden_angles(3).tolist()]
+        [0.0, 1.942, 0.742]
+    """
     _check_counts(spokes=spokes)
     return jnp.asarray([spoke * (math.sqrt(5) - 1) / 2 % 1 * math.pi for spoke in range(spokes)])
 
@@ -35,6 +57,19 @@ def spiral_trajectory(interleaves: int, readout: int, turns: float) -> Array:
 
     All interleaves together meet Nyquist's limit for a side of 2 · turns · interleaves pixels.
     Gradient and slew limits are not modelled.
+
+    Args:
+        interleaves: how many spirals.
+        readout: samples on each.
+        turns: revolutions of each.
+
+    Returns:
+        (2, readout, interleaves) in cycles per pixel.
+
+    Examples:
+        >>> from oedipus_jax.operators import spiral_trajectory
+        >>> spiral_trajectory(3, 4, turns=1.0).shape
+        (2, 4, 3)
     """
     _check_counts(interleaves=interleaves, readout=readout)
     if not 0 < turns < math.inf:

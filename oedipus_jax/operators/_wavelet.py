@@ -25,6 +25,10 @@ class Wavelet:
     Coefficients have the image's shape, with the coarsest band at the top left. Where the sides
     divide by 2**levels they equal PyWavelets' `periodization` mode. At an odd length the last
     sample joins the approximation band untransformed.
+
+    Attributes:
+        name: an orthogonal wavelet of PyWavelets, such as "haar", "db4" or "sym8".
+        levels: 1 to 16.
     """
 
     name: str = static(default="db4")

@@ -34,7 +34,25 @@ def default_lam(
 
     A sample's error is its noise together with a small fraction of a typical sample's size.
     Without `noise_std`, the noise is judged from what a least-squares fit leaves unexplained.
-    The result is a constant to differentiation.
+
+    Args:
+        encoding: the measurement model A.
+        samples: d, of shape (coil, *encoding.sample_shape).
+        weights: w, a boolean mask or real weights of shape `encoding.sample_shape`.
+        penalty: as in `reconstruct`.
+        noise_std: the noise of one complex sample, if it is known.
+
+    Returns:
+        A scalar in the data's units, which is a constant to differentiation.
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax import operators, recon
+        >>> encoding = operators.cartesian_encoding(image_shape=(4, 4))
+        >>> samples, mask = encoding.forward(np.eye(4)), np.ones((4, 4), bool)
+        >>> weak, strong = (recon.default_lam(encoding, k * samples, mask) for k in (1, 8))
+        >>> print(f"{strong / weak:.2f}")
+        8.00
     """
     check_measurements(encoding, samples, weights)
     check_nonnegative("`noise_std`", noise_std)

@@ -14,19 +14,61 @@ _SSIM_WINDOW = 7  # fastMRI's, and scikit-image's default.
 
 
 def nrmse(image: ArrayLike, reference: ArrayLike) -> Array:
-    """‖image − reference‖ / ‖reference‖, of the complex difference. Traceable."""
+    """‖image − reference‖ / ‖reference‖, of the complex difference. Traceable.
+
+    Args:
+        image: real or complex, of the reference's shape.
+        reference: the truth.
+
+    Returns:
+        A scalar; 0 for a perfect image.
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax.recon import nrmse
+        >>> print(f"{nrmse(0.9 * np.eye(4), np.eye(4)):.2f}")
+        0.10
+    """
     _check(image, reference)
     return _nrmse(as_inexact(image), as_inexact(reference))
 
 
 def psnr(image: ArrayLike, reference: ArrayLike) -> Array:
-    """The reference's peak over the RMS difference of the magnitudes, in decibels. Traceable."""
+    """The reference's peak over the RMS difference of the magnitudes, in decibels. Traceable.
+
+    Args:
+        image: real or complex, of the reference's shape.
+        reference: the truth.
+
+    Returns:
+        A scalar; infinite for a perfect image.
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax.recon import psnr
+        >>> print(f"{psnr(0.9 * np.eye(4), np.eye(4)):.1f}")
+        26.0
+    """
     _check(image, reference)
     return _psnr(as_inexact(image), as_inexact(reference))
 
 
 def ssim(image: ArrayLike, reference: ArrayLike) -> float:
-    """scikit-image's structural similarity of the magnitudes, as in fastMRI. Not for `jit`."""
+    """scikit-image's structural similarity of the magnitudes, as in fastMRI. Not for `jit`.
+
+    Args:
+        image: real or complex, of the reference's shape.
+        reference: the truth (row, column), whose peak sets the range.
+
+    Returns:
+        A number up to 1, which a perfect image reaches.
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax.recon import ssim
+        >>> print(f"{ssim(0.9 * np.eye(4), np.eye(4)):.2f}")
+        0.99
+    """
     from skimage.metrics import structural_similarity  # Slow to import, and seldom needed.
 
     _check(image, reference)

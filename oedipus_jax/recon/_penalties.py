@@ -28,7 +28,11 @@ PenaltyLike = Penalty | Literal["wavelet", "tv", "none"] | str
 
 @pytree
 class Sparsity:
-    """The ℓ1 norm of the coefficients of any transform."""
+    """The ℓ1 norm of the coefficients of any transform.
+
+    Attributes:
+        transform: Ψ. Only its `analyze` is needed.
+    """
 
     transform: Transform
 
@@ -51,7 +55,11 @@ class Sparsity:
 
 @pytree
 class TotalVariation:
-    """The ℓ1 norm of periodic finite differences; `isotropic` takes each pixel's two jointly."""
+    """The ℓ1 norm of periodic finite differences.
+
+    Attributes:
+        isotropic: take each pixel's two differences jointly, by their ℓ2 norm.
+    """
 
     isotropic: bool = static(default=True)
 

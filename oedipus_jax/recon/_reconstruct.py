@@ -69,6 +69,18 @@ def reconstruct(
         tolerance: stop when an iteration changes the image by less than this fraction.
         warm_start: start IRLS from an ADMM estimate. Without it IRLS starts from the
             zero-filled image and takes many times as long to reach the same minimiser.
+
+    Returns:
+        The image (row, column), with λ and a report on the solver.
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax import operators, recon
+        >>> encoding = operators.cartesian_encoding(image_shape=(4, 4))
+        >>> samples, mask = encoding.forward(np.eye(4)), np.ones((4, 4), bool)
+        >>> result = recon.reconstruct(encoding, samples, mask, penalty="none")
+        >>> print(result.converged, np.allclose(result.image, np.eye(4), atol=1e-5))
+        True True
     """
     check_measurements(encoding, samples, weights)
     for name, value in (("lam", lam), ("noise_std", noise_std), ("tolerance", tolerance)):
@@ -96,6 +108,22 @@ def zero_filled(encoding: Encoding, samples: ArrayLike, weights: ArrayLike) -> A
 
     It has the image's scale if the maps' squares sum to one and, off the Cartesian grid, if the
     weights compensate for the sampling density.
+
+    Args:
+        encoding: the measurement model A.
+        samples: d, of shape (coil, *encoding.sample_shape).
+        weights: w, a boolean mask or real weights of shape `encoding.sample_shape`.
+
+    Returns:
+        The complex image (row, column).
+
+    Examples:
+        >>> import numpy as np
+        >>> from oedipus_jax import operators, recon
+        >>> encoding = operators.cartesian_encoding(image_shape=(4, 4))
+        >>> samples, mask = encoding.forward(np.eye(4)), np.ones((4, 4), bool)
+        >>> np.allclose(recon.zero_filled(encoding, samples, mask), np.eye(4), atol=1e-5)
+        True
     """
     check_measurements(encoding, samples, weights)
     return _zero_filled(encoding, jnp.asarray(samples), jnp.asarray(weights))

@@ -14,7 +14,13 @@ _TIE = {64: 1e-10, 32: 1e-6}
 
 @pytree
 class Track:
-    """A mask (L,), the ensemble's value there, and whatever a tracker carries to move on."""
+    """Where a tracker stands.
+
+    Attributes:
+        active: (L,) the groups in the mask.
+        value: the ensemble's criterion there.
+        carried: the tracker's own pytree of whatever it needs to move on.
+    """
 
     active: Array
     value: Array

@@ -13,7 +13,25 @@ _CENTRE_SHARE = 0.32
 def fastmri_random(
     candidates: Candidates, count: int, centre_fraction: float | None = None, seed: int = 0
 ) -> np.ndarray:
-    """A full centre (by default 0.32 / R of the lines), and the other lines drawn at random."""
+    """A full centre (by default 0.32 / R of the lines), and the other lines drawn at random.
+
+    Args:
+        candidates: lines. Forced ones are kept and excluded ones are not.
+        count: how many groups to keep, forced ones included.
+        centre_fraction: the share of the lines that the centre takes.
+        seed: of the draw.
+
+    Returns:
+        (L,) booleans, exactly `count` of them true.
+
+    Examples:
+        >>> from oedipus_jax.bounds import make_candidates
+        >>> from oedipus_jax.search import baselines
+        >>> lines = make_candidates((4, 12), "lines")
+        >>> chosen = baselines.fastmri_random(lines, 6, centre_fraction=0.25)
+        >>> print(chosen.sum(), chosen[5:8].all())
+        6 True
+    """
     chosen, others = _centre_and_others(candidates, count, centre_fraction)
     chosen[generator(seed).choice(others, count - chosen.sum(), replace=False)] = True
     return chosen
@@ -22,7 +40,25 @@ def fastmri_random(
 def fastmri_equispaced(
     candidates: Candidates, count: int, centre_fraction: float | None = None, seed: int = 0
 ) -> np.ndarray:
-    """A full centre (by default 0.32 / R of the lines), and a comb at a random offset."""
+    """A full centre (by default 0.32 / R of the lines), and a comb at a random offset.
+
+    Args:
+        candidates: lines. Forced ones are kept and excluded ones are not.
+        count: how many groups to keep, forced ones included.
+        centre_fraction: the share of the lines that the centre takes.
+        seed: of the comb's offset.
+
+    Returns:
+        (L,) booleans, exactly `count` of them true.
+
+    Examples:
+        >>> from oedipus_jax.bounds import make_candidates
+        >>> from oedipus_jax.search import baselines
+        >>> lines = make_candidates((4, 12), "lines")
+        >>> chosen = baselines.fastmri_equispaced(lines, 6, centre_fraction=0.25)
+        >>> print(chosen.sum(), chosen[5:8].all())
+        6 True
+    """
     chosen, others = _centre_and_others(candidates, count, centre_fraction)
     missing = count - chosen.sum()
     offset = generator(seed).integers(max(len(others), 1))

@@ -25,6 +25,22 @@ def poisson_disc(
 
     A stratified draw of exactly `count` groups replaces dart throwing and its search for a
     radius. Points then repel each other until the pattern is blue noise.
+
+    Args:
+        candidates: forced groups are kept and excluded ones are not.
+        count: how many groups to keep, forced ones included.
+        exponent: how fast the density falls, from 0 to 1000. Tune it over `EXPONENTS`.
+        seed: of the draw.
+
+    Returns:
+        (L,) booleans, exactly `count` of them true.
+
+    Examples:
+        >>> from oedipus_jax.bounds import make_candidates
+        >>> from oedipus_jax.search import baselines
+        >>> lines = make_candidates((4, 12), "lines")
+        >>> print(baselines.poisson_disc(lines, 5, exponent=50).astype(int))  # Nearly low-pass.
+        [0 0 0 0 1 1 1 1 1 0 0 0]
     """
     kept, free = forced_and_free(candidates, count)
     if not (math.isfinite(exponent) and 0 <= exponent <= 1000):

@@ -29,6 +29,16 @@ def spread(candidates: Candidates, density: ArrayLike, count: int) -> np.ndarray
         density: (L,) probabilities. A group at 1 is always kept and one at 0 never; the others
             are rescaled to fill the count.
         count: how many groups to keep, forced ones included.
+
+    Returns:
+        (L,) booleans, exactly `count` of them true.
+
+    Examples:
+        >>> from oedipus_jax.bounds import make_candidates
+        >>> from oedipus_jax.search import baselines
+        >>> lines = make_candidates((4, 12), "lines")
+        >>> print(baselines.spread(lines, [1 / 3] * 12, 4).astype(int))
+        [0 1 0 0 1 0 0 1 0 0 1 0]
     """
     forced, free = forced_and_free(candidates, count)
     values = np.asarray(density)

@@ -12,7 +12,13 @@ from oedipus_jax.search.baselines._spread import spread
 
 
 class Lattice(NamedTuple):
-    """Every `column_step`-th point of every `row_step`-th row, moved by `shift` from row to row."""
+    """A CAIPI lattice, of acceleration row_step × column_step.
+
+    Attributes:
+        row_step: every such row is sampled.
+        column_step: every such point of those rows is sampled.
+        shift: the columns by which the points move from one sampled row to the next.
+    """
 
     row_step: int
     column_step: int
@@ -20,7 +26,19 @@ class Lattice(NamedTuple):
 
 
 def lattices(acceleration: float) -> tuple[Lattice, ...]:
-    """Every CAIPI lattice of an acceleration (rounded up), the most widely spaced first."""
+    """Every CAIPI lattice of an acceleration.
+
+    Args:
+        acceleration: R, which is rounded up.
+
+    Returns:
+        The lattices, the most widely spaced first.
+
+    Examples:
+        >>> from oedipus_jax.search.baselines import lattices
+        >>> lattices(2)[0]
+        Lattice(row_step=1, column_step=2, shift=1)
+    """
     if not 1 <= acceleration <= 2**20:
         raise InputError(f"The acceleration is {acceleration:g}. Give an R from 1 to {2**20}.")
     area = math.ceil(acceleration)
@@ -43,6 +61,21 @@ def uniform(candidates: Candidates, count: int, lattice: Lattice | None = None) 
     Lines outside the forced centre take a fractional spacing where no whole one fits. Points take
     `lattice`, by default the first of `lattices(R)`. Its outermost points pay for a forced
     centre, and a shortfall (as at a fractional R) is spread evenly between its points.
+
+    Args:
+        candidates: forced groups are kept and excluded ones are not.
+        count: how many groups to keep, forced ones included.
+        lattice: for points only.
+
+    Returns:
+        (L,) booleans, exactly `count` of them true.
+
+    Examples:
+        >>> from oedipus_jax.bounds import make_candidates
+        >>> from oedipus_jax.search import baselines
+        >>> lines = make_candidates((4, 12), "lines")
+        >>> print(baselines.uniform(lines, 4).astype(int))
+        [1 0 0 1 0 0 1 0 0 1 0 0]
     """
     forced, free = forced_and_free(candidates, count)
     if len(plane_layout(candidates)) == 1:
