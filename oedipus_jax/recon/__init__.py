@@ -4,10 +4,13 @@ from oedipus_jax.recon._lam import default_lam
 from oedipus_jax.recon._metrics import nrmse, psnr, ssim
 from oedipus_jax.recon._penalties import Penalty, Sparsity, TotalVariation
 from oedipus_jax.recon._reconstruct import Reconstruction, reconstruct, zero_filled
+from oedipus_jax.recon._reconstructor import Reconstructor, SenseReconstructor
 
 __all__ = [
     "Penalty",
     "Reconstruction",
+    "Reconstructor",
+    "SenseReconstructor",
     "Sparsity",
     "TotalVariation",
     "default_lam",

@@ -2,7 +2,7 @@
 
 from oedipus_jax.search import baselines
 from oedipus_jax.search._carried import CarriedTracker
-from oedipus_jax.search._greedy import GreedyState, exchange, greedy_init, greedy_step, select
+from oedipus_jax.search._greedy import GreedyState, greedy_init, greedy_step
 from oedipus_jax.search._lazy import LazyTracker
 from oedipus_jax.search._local import LocalTracker
 from oedipus_jax.search._refine import refine
@@ -14,6 +14,8 @@ from oedipus_jax.search._relaxed import (
     relaxed_objective,
     relaxed_step,
 )
+from oedipus_jax.search._runner import Runner
+from oedipus_jax.search._select import Stops, exchange, select
 from oedipus_jax.search._tracker import Track, Tracker
 
 __all__ = [
@@ -22,6 +24,8 @@ __all__ = [
     "LazyTracker",
     "LocalTracker",
     "RelaxedState",
+    "Runner",
+    "Stops",
     "Track",
     "Tracker",
     "baselines",

@@ -1,4 +1,4 @@
-"""Backward selection, forward selection and exchange, as pure functions of any tracker."""
+"""The greedy step of selection and exchange, as a pure function of any tracker."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,12 @@ from jax.typing import ArrayLike
 
 from oedipus_jax.operators import pytree
 from oedipus_jax.search._tracker import Track, Tracker
+
+# Carried scores are recomputed once the value has shrunk by these factors, since subtracting most
+# of a large variance leaves few correct digits in what remains.
+_SHRINKAGE_IN_DOUBLE, _SHRINKAGE_IN_SINGLE = 1e4, 30.0
+# Single precision also drifts with the flips alone, but a refresh costs hundreds of them.
+_FEWEST_FLIPS_BETWEEN_REFRESHES = 2000
 
 
 @pytree
@@ -35,22 +41,49 @@ class GreedyState:
         """Whether rounding errors may have built up enough that `greedy_init` should run again."""
         value = self.track.value
         if jnp.finfo(value.dtype).bits == 64:
-            swing, due = 1e4, jnp.array(False)
+            shrinkage, due = _SHRINKAGE_IN_DOUBLE, jnp.array(False)
         else:
-            swing, due = 30.0, self.flips >= jnp.maximum(2 * self.count, 2000)
-        # Subtracting most of a large variance leaves few correct digits in what remains.
-        shrunk = (value > 0) & (value * swing < self.first_value)
+            shrinkage = _SHRINKAGE_IN_SINGLE
+            due = self.flips >= jnp.maximum(2 * self.count, _FEWEST_FLIPS_BETWEEN_REFRESHES)
+        shrunk = (value > 0) & (value * shrinkage < self.first_value)
         return (self.flips > 0) & (due | shrunk | self.stuck)
 
 
 def greedy_init(tracker: Tracker, active: ArrayLike) -> GreedyState:
-    """Start from a boolean (L,) choice of groups."""
+    """Score every candidate afresh, for a greedy search to start or refresh from. Traceable.
+
+    Args:
+        tracker: scores the L candidates of a bound.
+        active: (L,) boolean, the groups chosen so far.
+
+    Returns:
+        The state at `active`, which is `stuck` if the bound is singular there.
+    """
     track = tracker.start(jnp.asarray(active, bool))
     return GreedyState(track, ~jnp.isfinite(track.value), jnp.int32(0), track.value)
 
 
 def greedy_step(tracker: Tracker, state: GreedyState, count: ArrayLike) -> GreedyState:
-    """Move toward `count` active groups: remove the cheapest ones, or add the most useful."""
+    """Move toward `count` active groups: remove the cheapest, or add the most useful. Traceable.
+
+    Args:
+        tracker: the one that made `state`. It decides how many groups one step flips.
+        state: from `greedy_init` or an earlier step.
+        count: the number of groups to head for.
+
+    Returns:
+        The next state, with the same shapes.
+
+    Example:
+        >>> from oedipus_jax import bounds, operators, search
+        >>> encoding = operators.cartesian_encoding(image_shape=(2, 4))
+        >>> lines = bounds.make_candidates((2, 4), "lines")
+        >>> bound = bounds.oracle_bound(encoding, [0], lines, transform=operators.Identity())
+        >>> tracker = search.CarriedTracker(bound)
+        >>> state = jax.jit(greedy_init)(tracker, lines.allowed)
+        >>> int(jax.jit(greedy_step)(tracker, state, 3).count)
+        3
+    """
     wanted = jnp.asarray(count, jnp.int32) - state.count
     track = tracker.move(state.track, wanted)
     flips = jnp.sum(track.active != state.track.active, dtype=jnp.int32)
@@ -73,63 +106,9 @@ def advance(
         done, state = loop
         return (done < steps) & (state.count != count) & ~state.stuck & ~state.stale
 
-    return jax.lax.while_loop(
-        unfinished,
-        lambda loop: (loop[0] + 1, greedy_step(tracker, loop[1], count)),
-        (jnp.int32(0), state),
-    )[1]
+    def step(loop: tuple[Array, GreedyState]) -> tuple[Array, GreedyState]:
+        done, state = loop
+        return done + 1, greedy_step(tracker, state, count)
 
-
-def select(tracker: Tracker, count: ArrayLike, start: ArrayLike | None = None) -> GreedyState:
-    """Select `count` groups greedily. Traceable; check `stuck` on the result.
-
-    Without `start` this is backward selection from all allowed groups. From a `start` with fewer
-    than `count` groups it is forward selection.
-    """
-    first = tracker.candidates.allowed if start is None else start
-    return _reach(tracker, greedy_init(tracker, first), count)
-
-
-def exchange(tracker: Tracker, start: ArrayLike, excursions: ArrayLike) -> tuple[Array, Array]:
-    """Improve a mask at its own count. Traceable; returns the best mask seen and its value.
-
-    For each n in `excursions`, add n groups greedily and remove n (the reverse if n < 0).
-    """
-    state = greedy_init(tracker, start)
-    count, candidates = state.count, tracker.candidates
-    turns = jnp.clip(
-        count + jnp.asarray(excursions, jnp.int32),
-        candidates.forced.sum(dtype=jnp.int32),
-        candidates.allowed.sum(dtype=jnp.int32),
-    )
-
-    def leg(loop: tuple, target: Array) -> tuple[tuple, None]:
-        state, best, best_value = loop
-        state = _reach(tracker, resume(state), target)
-        better = (state.count == count) & (state.track.value < best_value)
-        best = jnp.where(better, state.track.active, best)
-        return (state, best, jnp.where(better, state.track.value, best_value)), None
-
-    targets = jnp.stack([turns, jnp.full_like(turns, count)], axis=1).ravel()
-    return jax.lax.scan(leg, (state, state.track.active, state.track.value), targets)[0][1:]
-
-
-def resume(state: GreedyState) -> GreedyState:
-    """Let a search that could go no further one way turn back."""
-    return GreedyState(
-        state.track, ~jnp.isfinite(state.track.value), state.flips, state.first_value
-    )
-
-
-def _reach(tracker: Tracker, state: GreedyState, count: ArrayLike) -> GreedyState:
-    def refresh_and_advance(state: GreedyState) -> GreedyState:
-        state = jax.lax.cond(
-            state.stale, lambda: greedy_init(tracker, state.track.active), lambda: state
-        )
-        return advance(tracker, state, count, len(tracker.candidates))
-
-    return jax.lax.while_loop(
-        lambda state: (state.count != count) & (state.stale | ~state.stuck),
-        refresh_and_advance,
-        state,
-    )
+    _, state = jax.lax.while_loop(unfinished, step, (jnp.int32(0), state))
+    return state

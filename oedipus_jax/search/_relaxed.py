@@ -1,7 +1,11 @@
 """The relaxed design: continuous weights in [0, 1] that sum to the budget."""
 
+import functools
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,6 +14,7 @@ from oedipus_jax.bounds import AOptimal, Bound, Candidates
 from oedipus_jax.bounds._bound import Information, group_energies
 from oedipus_jax.bounds._criteria import Rule, combine
 from oedipus_jax.operators import pytree
+from oedipus_jax.search._runner import Runner, run_whole
 
 # The smooth maximum exceeds the true one by at most log(K) / _SHARPNESS of its size.
 _SHARPNESS = 30.0
@@ -38,7 +43,15 @@ class RelaxedState:
 
 
 def relaxed_objective(bound: Bound, weights: ArrayLike) -> Array:
-    """The criterion at real weights, with a smooth maximum for the worst case. Differentiable."""
+    """The criterion at real weights, with a smooth maximum for the worst case. Differentiable.
+
+    Args:
+        bound: over K members.
+        weights: (L,) one for each candidate, or a mask on the grid.
+
+    Returns:
+        A scalar: the members' mean, or at most log(K) / 30 of their maximum above it.
+    """
     values = bound.values(weights)
     if bound.rule == "mean":
         return values.mean()
@@ -69,6 +82,14 @@ def lower_bound(information: Information, weights: Array, count: ArrayLike) -> A
 
     It holds for criteria that are convex in the weights, as the built-in ones are. Given
     `slabs`, it bounds their value and not the true one.
+
+    Args:
+        information: a `Bound`, or `slabs` of one.
+        weights: (L,) where to take the tangent. The nearer the relaxed optimum, the tighter.
+        count: the budget, forced groups included.
+
+    Returns:
+        The scalar f(w) + g·w − (the sum of the `count` largest g), for the gains g = −∂f/∂w.
     """
     return _tangent(information, weights, count)[2]
 
@@ -78,7 +99,16 @@ def relaxed_init(
     count: ArrayLike,
     optimizer: optax.GradientTransformation = _OPTIMIZER,
 ) -> RelaxedState:
-    """Start from the weights that would be best if the atoms did not interact."""
+    """Start from the weights that would be best if the atoms did not interact. Traceable.
+
+    Args:
+        information: a `Bound`, or `slabs` of one.
+        count: the budget, forced groups included.
+        optimizer: the one that `relaxed_step` will use.
+
+    Returns:
+        A state with feasible weights (L,), and nothing evaluated yet.
+    """
     candidates = information.candidates
     if isinstance(information, Bound):
         energies = jax.vmap(lambda model: group_energies(model, candidates, model.unit))(
@@ -104,6 +134,15 @@ def relaxed_step(
     At the optimum every weight strictly between 0 and 1 has the same gain -∂f/∂w. The optimizer
     therefore moves log-weights along the log-gains: `optax.sgd(1)` is the classic multiplicative
     update, which overshoots.
+
+    Args:
+        information: as for `relaxed_init`.
+        state: from `relaxed_init` or an earlier step.
+        count: as for `relaxed_init`.
+        optimizer: as for `relaxed_init`.
+
+    Returns:
+        The next state, with `state.weights` evaluated.
     """
     candidates = information.candidates
     value, gains, bound = _tangent(information, state.weights, count)
@@ -129,14 +168,65 @@ def relax(
     count: ArrayLike,
     steps: int = 30,
     optimizer: optax.GradientTransformation = _OPTIMIZER,
+    *,
+    tolerance: float | None = None,
+    unit: float | None = None,
+    runner: Runner = run_whole,
 ) -> RelaxedState:
-    """Optimise the weights. Traceable. Round `best_weights` with `baselines.spread`."""
-    return jax.lax.fori_loop(
-        0,
-        steps,
-        lambda _, state: relaxed_step(information, state, count, optimizer),
-        relaxed_init(information, count, optimizer),
-    )
+    """Minimise the criterion f(w) over 0 ≤ w ≤ 1 with Σ w = count. Traceable.
+
+    Args:
+        information: a `Bound`, or `slabs` of one.
+        count: the budget, forced groups included.
+        steps: the most steps to take.
+        optimizer: moves the log-weights; see `relaxed_step`.
+        tolerance: stop once the value is this close to its lower bound, or if it is singular.
+        unit: what `tolerance` is a share of; by default the value itself.
+        runner: runs the steps.
+
+    Returns:
+        The last state. Round its `best_weights` (L,) with `baselines.spread`.
+
+    Example:
+        >>> from oedipus_jax import bounds, operators
+        >>> encoding = operators.cartesian_encoding(image_shape=(2, 4))
+        >>> lines = bounds.make_candidates((2, 4), "lines")
+        >>> bound = bounds.oracle_bound(encoding, [0], lines, transform=operators.Identity())
+        >>> state = relax(bound, 2, steps=1)
+        >>> print(f"{state.best_value:.2f} {state.lower_bound:.2f}")
+        2.00 2.00
+    """
+    return runner(
+        lambda: _Relaxing(_init(information, count, optimizer), np.int32(0)),
+        lambda state, _: _step(information, state, count, optimizer, steps, tolerance, unit),
+        lambda state: (state.done, steps),
+    ).relaxed
+
+
+class _Relaxing(NamedTuple):
+    relaxed: RelaxedState
+    done: Any
+
+
+_init = jax.jit(relaxed_init, static_argnames="optimizer")
+
+
+@functools.partial(jax.jit, static_argnames="optimizer")
+def _step(
+    information: Information,
+    state: _Relaxing,
+    count: ArrayLike,
+    optimizer: optax.GradientTransformation,
+    steps: Array,
+    tolerance: Array | None,
+    unit: Array | None,
+) -> _Relaxing:
+    relaxed, done = relaxed_step(information, state.relaxed, count, optimizer), state.done + 1
+    if tolerance is not None:
+        best = relaxed.best_value
+        closed = best - relaxed.lower_bound <= tolerance * (abs(best) if unit is None else unit)
+        done = jnp.where(closed | ~jnp.isfinite(best), jnp.int32(steps), done)
+    return _Relaxing(relaxed, done)
 
 
 def _member_shares(values: Array, rule: Rule) -> Array:
