@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 
 from oedipus_jax.bounds._bound import true_bound
 from oedipus_jax.studies.design._result import Design, SingularBoundError, describe_input
-from oedipus_jax.studies.design.bayes._bound import bayes_bound_of
-from oedipus_jax.studies.design.bayes._objective import bayes_patterns, true_trace
-from oedipus_jax.studies.design.oracle._bound import bound_of, supports_of
-from oedipus_jax.studies.design.oracle._objective import oracle_patterns
+from oedipus_jax.studies.design.criteria._bayes import bayes_bound_of
+from oedipus_jax.studies.design.criteria._oracle import oracle_patterns
+from oedipus_jax.studies.design.criteria._supports import bound_of, supports_of
+from oedipus_jax.studies.design.methods._variants import bayes_patterns, true_trace
 from oedipus_jax.studies.problem._inputs import Inputs, open_exemplars
 from oedipus_jax.studies.problem._members import member_scans
 from oedipus_jax.studies.problem._physics import candidates_of, mask_of

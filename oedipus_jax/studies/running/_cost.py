@@ -11,9 +11,9 @@ import psutil
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
-from oedipus_jax.studies.design.bayes._bound import coil_sets, trials_of
-from oedipus_jax.studies.design.oracle._bound import supports_of
-from oedipus_jax.studies.design.oracle._plan import Plan, make_plan
+from oedipus_jax.studies.design.criteria._bayes import coil_sets, trials_of
+from oedipus_jax.studies.design.criteria._plan import Plan, make_plan
+from oedipus_jax.studies.design.criteria._supports import supports_of
 from oedipus_jax.studies.problem._inputs import Inputs
 from oedipus_jax.studies.problem._members import member_scans
 from oedipus_jax.studies.problem._problem import Request, make_request

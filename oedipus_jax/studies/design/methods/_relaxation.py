@@ -12,8 +12,12 @@ from oedipus_jax.bounds._bound import Information, true_bound
 from oedipus_jax.bounds._model import with_precision
 from oedipus_jax.search import Tracker, lower_bound
 from oedipus_jax.search.baselines import spread, uniform
-from oedipus_jax.studies.design._routes import improve, swinging_excursion, wide_excursions
-from oedipus_jax.studies.design.oracle._plan import Plan, make_tracker
+from oedipus_jax.studies.design.criteria._plan import Plan, make_tracker
+from oedipus_jax.studies.design.methods._exchange import (
+    improve,
+    swinging_excursion,
+    wide_excursions,
+)
 from oedipus_jax.studies.problem._settings import Settings
 from oedipus_jax.studies.running._driver import Driver, Stop, compile_routes
 from oedipus_jax.studies.running._meanwhile import meanwhile

@@ -10,9 +10,13 @@ from oedipus_jax.bounds import Candidates
 from oedipus_jax.bounds._bound import true_bound
 from oedipus_jax.data import Scan
 from oedipus_jax.studies.design._result import Pattern
-from oedipus_jax.studies.design._searches import OracleSearch
-from oedipus_jax.studies.design.oracle._bound import bound_of, support_follows_budget, supports_of
-from oedipus_jax.studies.design.oracle._plan import make_plan
+from oedipus_jax.studies.design.criteria._plan import make_plan
+from oedipus_jax.studies.design.criteria._supports import (
+    bound_of,
+    support_follows_budget,
+    supports_of,
+)
+from oedipus_jax.studies.design.methods._relaxation import OracleSearch
 from oedipus_jax.studies.problem._members import member_scans
 from oedipus_jax.studies.problem._problem import Outcome, Request
 from oedipus_jax.studies.problem._settings import make_settings

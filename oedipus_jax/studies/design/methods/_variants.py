@@ -15,15 +15,23 @@ from oedipus_jax.bounds._bound import true_bound
 from oedipus_jax.bounds._model import with_precision
 from oedipus_jax.data import Scan
 from oedipus_jax.search import LocalTracker, baselines
-from oedipus_jax.studies.design._choice import best_by_reconstruction, judged_by_worst, polish_lines
 from oedipus_jax.studies.design._result import Pattern
-from oedipus_jax.studies.design._routes import improve, swinging_excursion, wide_excursions
-from oedipus_jax.studies.design.bayes._bound import (
+from oedipus_jax.studies.design.criteria._bayes import (
     Trial,
     bayes_bound_of,
     coil_sets,
     conjugate_pairs,
     trials_of,
+)
+from oedipus_jax.studies.design.methods._choice import (
+    best_by_reconstruction,
+    judged_by_worst,
+    polish_lines,
+)
+from oedipus_jax.studies.design.methods._exchange import (
+    improve,
+    swinging_excursion,
+    wide_excursions,
 )
 from oedipus_jax.studies.problem._members import distinct_maps, member_scans
 from oedipus_jax.studies.problem._problem import Outcome, Request

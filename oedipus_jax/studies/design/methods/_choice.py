@@ -9,7 +9,7 @@ from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
 from oedipus_jax.data._grid import to_image, to_kspace
 from oedipus_jax.recon import default_lam, reconstruct
-from oedipus_jax.studies.design.bayes._bound import evenly
+from oedipus_jax.studies.design.criteria._bayes import evenly
 from oedipus_jax.studies.evaluation._measure import measure, weights_of
 from oedipus_jax.studies.problem._members import roi_of
 from oedipus_jax.studies.problem._settings import Settings
