@@ -24,7 +24,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
         temporary.replace(path)
     except OSError as error:
         raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Choose another --out."
+            f"Cannot write {path}: {error.strerror or error}. Choose another `out`."
         ) from error
     finally:
         with suppress(OSError):
@@ -49,15 +49,12 @@ def check_writable(paths: Iterable[Path], overwrite: bool) -> None:
     """Fail before any work if a result would be replaced unasked, or could not be saved."""
     for path in paths:
         if path.is_dir():
-            raise InputError(f"{path} is a folder, but a file is to go there. Change --out.")
+            raise InputError(f"{path} is a folder, but a file is to go there. Change `out`.")
         if path.exists() and not overwrite:
-            raise InputError(
-                f"{path} already exists. Write elsewhere, or pass --overwrite "
-                "(in Python, overwrite=True)."
-            )
+            raise InputError(f"{path} already exists. Write elsewhere, or set `overwrite`.")
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK):
-            raise InputError(f"{folder} is not a writable folder. Choose another --out.")
+            raise InputError(f"{folder} is not a writable folder. Choose another `out`.")
 
 
 def file_sha256(path: Path) -> str:

@@ -5,11 +5,21 @@ import jax
 import pytest
 
 os.environ["OEDIPUS_CACHE"] = "off"  # Tests must leave the user's compilation cache alone.
-# Test problems are tiny, so compiling them costs far more than running them.
-jax.config.update("jax_disable_most_optimizations", True)
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Subprocesses must round alike.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimised", action="store_true", help="compile as users do, with XLA's optimisations on"
+    )
+
+
+def pytest_configure(config):
+    # Test problems are tiny, so compiling them costs far more than running them.
+    quick = not config.getoption("--optimised")
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quick))  # Subprocesses must round alike.
 
 
 @pytest.fixture(scope="session")

@@ -1,10 +1,17 @@
+"""The package's shape: which way imports run, and what its public names promise."""
+
 import ast
+import graphlib
 import importlib
+import inspect
+import re
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
+from release.surface import MODULES
 
 import oedipus_jax
 
@@ -18,27 +25,93 @@ MAY_IMPORT = {
     "cli": {"data", "studies"},
     "studies": {"operators", "bounds", "search", "recon", "data"},
 }
-PUBLIC = ["", ".operators", ".bounds", ".search", ".search.baselines", ".recon", ".data"]
+# Each folder may import only those before it.
+ORDERS = {
+    "data": ["read", "prepare", "write"],
+    "studies": ["problem", "running", "evaluation", "design", "report", "sweep"],
+    "studies.design": ["criteria", "methods"],
+}
+TREES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in PACKAGE.rglob("*.py")
+}
+IMPORTS = [
+    (module, node.module.removeprefix("oedipus_jax."))
+    for module, tree in TREES.items()
+    for node in ast.walk(tree)
+    if isinstance(node, ast.ImportFrom) and node.module.startswith("oedipus_jax.")
+]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (importlib.import_module("oedipus_jax" + suffix) for suffix in MODULES)
+    for name in module.__all__
+}
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_imports_run_one_way(layer):
-    imported = {
-        node.module.split(".")[1]
-        for path in (PACKAGE / layer).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("oedipus_jax.")
-    }
+    imported = {new.split(".")[0] for old, new in IMPORTS if old.split(".")[0] == layer}
     files = {"_files", "_text"} if layer in ("data", "studies", "cli") else set()
-    assert imported <= MAY_IMPORT[layer] | {layer, "_errors"} | files
+    assert layer in imported and imported <= MAY_IMPORT[layer] | {layer, "_errors"} | files
 
 
-@pytest.mark.parametrize("subpackage", PUBLIC)
-def test_every_public_name_exists_and_is_in_the_manual(subpackage):
-    module = importlib.import_module("oedipus_jax" + subpackage)
+@pytest.mark.parametrize("layer", ORDERS)
+def test_imports_run_one_way_between_folders(layer):
+    def place(module):
+        folder = module.removeprefix(f"{layer}.").split(".")[0]
+        return ORDERS[layer].index(folder) if folder in ORDERS[layer] else None
+
+    root = PACKAGE.joinpath(*layer.split("."))
+    assert {path.parent.name for path in root.glob("*/__init__.py")} == set(ORDERS[layer])
+    inside = [pair for pair in IMPORTS if all(name.startswith(f"{layer}.") for name in pair)]
+    across = [(old, new) for old, new in inside if None not in (place(old), place(new))]
+    assert [(old, new) for old, new in across if place(new) > place(old)] == []
+    assert [new for old, new in across if place(new) != place(old) and "._" in new] == []
+
+
+def test_no_module_is_in_a_cycle_and_no_folder_is_crowded():
+    needs = defaultdict(set)
+    for module, imported in IMPORTS:
+        needs[module] |= {imported} - {module}  # A package may import its own subpackage.
+    graphlib.TopologicalSorter(needs).prepare()
+    folders = [path.parent for path in PACKAGE.rglob("__init__.py")]
+    assert [folder.name for folder in folders if len(list(folder.glob("*.py"))) > 18] == []
+
+
+def test_the_command_line_uses_only_exported_names():
+    used = [new for old, new in IMPORTS if old.startswith("cli") and not new.startswith("cli")]
+    assert used and [module for module in used if "._" in module] == []
+
+
+def test_messages_below_the_command_line_name_no_flags():
+    texts = [
+        (module, node.value)
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    flagged = {module.split(".")[0] for module, text in texts if re.search(r"(?<!\w)--\w", text)}
+    assert flagged == {"cli"}
+
+
+def test_every_public_name_is_in_the_manual():
     manual = (Path(__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8")
-    assert all(hasattr(module, name) for name in module.__all__)
-    assert [name for name in module.__all__ if f"`{name}" not in manual] == []
+    assert [name for name in PUBLIC if f"`{name.rpartition('.')[2]}" not in manual] == []
+
+
+def test_every_public_function_documents_its_arguments_and_result():
+    functions = {name: item for name, item in PUBLIC.items() if inspect.isfunction(item)}
+    missing = [
+        (name, part)
+        for name, function in functions.items()
+        for part in [*inspect.signature(function).parameters, "Returns"]
+        if not re.search(rf"^ *\**{part}:", inspect.getdoc(function), re.M)
+        and not (part == "Returns" and function.__annotations__["return"] is None)
+    ]
+    assert missing == []
+    assert sum(">>>" in function.__doc__ for function in functions.values()) > len(functions) / 2
 
 
 def test_importing_changes_no_jax_setting():

@@ -13,7 +13,6 @@ from oedipus_jax.bounds._criteria import Criterion, Rule
 from oedipus_jax.bounds._ensemble import assemble, member_pairs
 from oedipus_jax.bounds._model import Model
 from oedipus_jax.bounds._prior import Prior, SpectralShaping
-from oedipus_jax.bounds._probes import probe_variance_map as probe_variance_map
 from oedipus_jax.operators import Encoding, fft2c, ifft2c
 from oedipus_jax.operators._cartesian import is_plain_cartesian
 from oedipus_jax.operators._linear import squared_modulus

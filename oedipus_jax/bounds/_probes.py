@@ -66,15 +66,10 @@ def probe_trace(
     return probed.trace, probed.error
 
 
-def probe_variance_map(bound: Bound, weights: ArrayLike, key: Array, probes: int = 8) -> Array:
-    """(K, row, column) `variance_map`, with noise: the mean square of draws from the posterior."""
-    return probe_bound(bound, weights, key, probes=0, draws=probes).variance_map
-
-
 def probe_bound(
     bound: Bound, weights: ArrayLike, key: Array, probes: int = 8, draws: int = 2
 ) -> Probed:
-    """`probe_trace` and `probe_variance_map` in one program, which compiles one solver for both."""
+    """`probe_trace`, and a noisy `variance_map` from draws. One compiled solver serves both."""
     grid = bound.candidates.to_mask(bound.group_weights(weights))
 
     def member(model: Model) -> Probed:

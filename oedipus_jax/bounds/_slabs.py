@@ -152,6 +152,14 @@ def slabs(bound: Bound, count: int) -> Slabs:
     return Slabs(blocks, bound.candidates, bound.criterion, bound.rule)
 
 
+def coefficient_levels(
+    wavelet: Wavelet, shape: tuple[int, int], row: np.ndarray, column: np.ndarray
+) -> np.ndarray:
+    """From 0: a coefficient is transformed again at each level whose approximation holds it."""
+    sides = -(-np.array(shape) // 2 ** np.arange(1, wavelet.levels)[:, None])
+    return np.sum((row < sides[:, :1]) & (column < sides[:, 1:]), axis=0)
+
+
 def _atom_profiles(wavelet: Wavelet, length: int) -> np.ndarray:
     """(level, index, position): the 1D atom of each coefficient index after each level."""
     atoms, levels = np.eye(length), []
@@ -166,14 +174,7 @@ def _member_slabs(
 ) -> list[_Slab]:
     rows, columns = maps.shape[1:]
     row, column = np.divmod(support, columns)
-    # A coefficient is transformed again at each level whose approximation band holds it.
-    level = sum(
-        (
-            (row < -(-rows // 2**n)) & (column < -(-columns // 2**n))
-            for n in range(1, wavelet.levels)
-        ),
-        np.zeros_like(row),
-    )
+    level = coefficient_levels(wavelet, (rows, columns), row, column)
     along_x = _atom_profiles(wavelet, rows)[level, row]
     along_y = _atom_profiles(wavelet, columns).reshape(-1, columns)
     turns = np.exp(2j * np.pi * np.arange(rows) / rows)

@@ -16,8 +16,9 @@ from oedipus_jax.cli._cache import use_compilation_cache
 from oedipus_jax.cli._design import demo, design, info
 from oedipus_jax.cli._evaluate import evaluate, recon
 from oedipus_jax.cli._export import export
-from oedipus_jax.cli._flags import with_generated_flags
-from oedipus_jax.cli._print import warn
+from oedipus_jax.cli._flags import flag_of, with_generated_flags
+from oedipus_jax.cli._help import ShortHelp
+from oedipus_jax.cli._print import FLAGS, warn
 from oedipus_jax.cli._run import run
 
 _COMMANDS: tuple[Callable[..., None], ...] = (demo, info, design, recon, evaluate, export, run)
@@ -31,12 +32,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         typer.main.get_command(_app(arguments)).main(arguments, prog_name="oedipus")
     except SystemExit as done:
         return done.code if isinstance(done.code, int) else int(done.code is not None)
-    except InputError as error:
-        warn(*f"Error: {error}".splitlines())
-        return _INPUT_FAULT
-    except MemoryError:
-        warn("Error: Out of memory. Crop with --matrix, or use fewer --coils or scans.")
-        return _INPUT_FAULT
     except KeyboardInterrupt:
         return _INTERRUPTED
     return 0
@@ -46,13 +41,15 @@ def _app(arguments: Sequence[str]) -> typer.Typer:
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,
+        rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_oedipus)
     for command in _COMMANDS:
-        wrapped = _running(command)
         chosen = command.__name__ in arguments[:2]
-        app.command()(with_generated_flags(wrapped, chosen))
+        purpose = str(command.__doc__).partition("\n")[0]
+        register = app.command(cls=ShortHelp, short_help=purpose)
+        register(with_generated_flags(_running(command), chosen))
     return app
 
 
@@ -74,10 +71,21 @@ def _oedipus(
 def _running(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def wrapped(**arguments: Any) -> None:
+        FLAGS.set({name: flag_of(name) for name in arguments})
         try:
-            if command is not export:
-                use_compilation_cache()
-            command(**arguments)
+            if command is export:  # It has no use for JAX.
+                return command(**arguments)
+            from oedipus_jax.studies.running import owning_process
+
+            use_compilation_cache()
+            with owning_process():
+                return command(**arguments)
+        except InputError as error:
+            warn(*f"Error: {error}".splitlines())
+            raise typer.Exit(_INPUT_FAULT) from None
+        except MemoryError:
+            warn("Error: Out of memory. Crop with `matrix`, or use fewer `coils` or scans.")
+            raise typer.Exit(_INPUT_FAULT) from None
         except KeyboardInterrupt:
             action = "resume" if command.__name__ in ("design", "run") else "start over"
             warn("", f"Interrupted. Run the same command again to {action}.")

@@ -10,12 +10,12 @@ import typer
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import check_writable
 from oedipus_jax._text import text_table
-from oedipus_jax.cli._flags import Inputs, Overwrite, split_flags, takes_flags
+from oedipus_jax.cli._flags import RESULTS, Inputs, Overwrite, split_flags, takes_flags
 from oedipus_jax.cli._print import say, say_written, warn
 
 if TYPE_CHECKING:
     from oedipus_jax.data import Scan
-    from oedipus_jax.studies.design._result import Design
+    from oedipus_jax.studies.design import Design
 
 _R = ("-R", "--acceleration")
 
@@ -28,7 +28,7 @@ def demo(
     overwrite: Overwrite = False,
 ) -> None:
     """Design on one built-in scan and test on another, in about a minute."""
-    from oedipus_jax.studies._demo import fresh_folder, run_demo
+    from oedipus_jax.studies import fresh_folder, run_demo
 
     folder = out or fresh_folder()
     say(*str(run_demo(folder, overwrite=overwrite, progress=True)).splitlines(), "")
@@ -38,7 +38,7 @@ def demo(
     )
 
 
-@takes_flags()
+@takes_flags(everyday="mode matrix coils")
 def info(
     inputs: Inputs,
     accelerations: Annotated[
@@ -48,9 +48,8 @@ def info(
     **flags: Any,
 ) -> None:
     """Show what was understood of a scan, and the time and memory a design would take."""
-    from oedipus_jax.studies.problem._inputs import open_inputs
-    from oedipus_jax.studies.problem._settings import make_settings
-    from oedipus_jax.studies.running._cost import estimate_cost
+    from oedipus_jax.studies.design import estimate_cost
+    from oedipus_jax.studies.problem import make_settings, open_inputs
 
     options, changes = split_flags(flags)
     scans, settings = open_inputs(
@@ -80,27 +79,35 @@ def info(
             say(f"{subject} would take: time about {time}, memory about {memory}.")
 
 
-@takes_flags()
+@takes_flags(everyday="mode calib matrix")
 def design(
     inputs: Inputs,
     accelerations: Annotated[
         list[float],
-        typer.Option(*_R, metavar="R", help="An acceleration. For more, repeat it: -R 4 -R 6."),
+        typer.Option(*_R, metavar="R", help="The acceleration. Repeat it for more."),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
-    report: Annotated[bool, typer.Option(help="Draw report.html and comparison.png.")] = True,
+    report: Annotated[
+        bool,
+        typer.Option(
+            help="Draw report.html and comparison.png, as by default.", rich_help_panel=RESULTS
+        ),
+    ] = True,
     overwrite: Overwrite = False,
     **flags: Any,
 ) -> None:
-    """Design a mask for each acceleration from fully sampled scans."""
-    from oedipus_jax.studies.design._design import design as run_design
-    from oedipus_jax.studies.design._result import SingularBoundError
-    from oedipus_jax.studies.evaluation._record import design_paths
-    from oedipus_jax.studies.problem._inputs import open_inputs
-    from oedipus_jax.studies.problem._settings import make_settings
-    from oedipus_jax.studies.report._design_report import DesignReport
-    from oedipus_jax.studies.report._evaluation import report_paths
-    from oedipus_jax.studies.running._meanwhile import meanwhile
+    """Design a mask for each acceleration from fully sampled scans.
+
+    Examples:
+      oedipus design scan.h5 -R 8 --calib 24 --out design
+      oedipus design a.dat b.dat -R 3 -R 4 --mode lines --calib 16 --out design
+    """
+    from oedipus_jax.studies.design import SingularBoundError
+    from oedipus_jax.studies.design import design as run_design
+    from oedipus_jax.studies.evaluation import design_paths
+    from oedipus_jax.studies.problem import make_settings, open_inputs
+    from oedipus_jax.studies.report import DesignReport, report_paths
+    from oedipus_jax.studies.running import meanwhile
 
     def check(shots: bool) -> None:
         pictures = report_paths(out) if report else []
@@ -119,11 +126,11 @@ def design(
             found = run_design(
                 scans, accelerations, settings, checkpoint=out / "checkpoint.npz", progress=True
             )
+            _show(found, found.save(out, overwrite=overwrite))
     except SingularBoundError as error:
         if error.design is not None:
             _show(error.design, error.design.save(out, overwrite=overwrite))
         raise
-    _show(found, found.save(out, overwrite=overwrite))
     if not report:
         if stale := [path.name for path in report_paths(out) if path.exists()]:
             warn(f"Left from an earlier run, and not about these masks: {', '.join(stale)}.")
@@ -138,16 +145,15 @@ def design(
 
 
 def _show(found: "Design", paths: Sequence[Path]) -> None:
-    from oedipus_jax.studies.evaluation._origin import Record
-    from oedipus_jax.studies.report._page import certificate
+    from oedipus_jax.studies.evaluation import Record
 
     rows = [
         (
             entry.mask,
-            f"{entry.acceleration:g}",
+            f"{entry.acceleration:.12g}",
             str(entry.count),
             f"{entry.trace:.6g}",
-            certificate(entry, found.settings.optimality),
+            entry.certificate(found.settings.optimality),
         )
         for entry in Record(**found.record()).designs
     ]

@@ -10,11 +10,10 @@ from oedipus_jax._files import check_writable, write_array
 from oedipus_jax.cli._flags import Inputs, Overwrite, split_flags, takes_flags
 from oedipus_jax.cli._print import say, say_written, warn
 
-_PHYSICS = ("trajectory", "grid", "voxel", "field_map", "readout_time", "seed")
 _PENALTIES = "wavelet, tv, none (plain SENSE) or zero-filled"
 
 
-@takes_flags(_PHYSICS)
+@takes_flags("physics")
 def recon(
     scan_file: Annotated[
         Path, typer.Argument(metavar="INPUT", help="A scan, fully sampled or not.", readable=False)
@@ -32,12 +31,15 @@ def recon(
     overwrite: Overwrite = False,
     **flags: Any,
 ) -> None:
-    """Reconstruct an image from the samples of a mask, or from an undersampled scan."""
+    """Reconstruct an image from the samples of a mask, or from an undersampled scan.
+
+    Example:
+      oedipus recon scan.h5 --mask design/mask_R4.npy --penalty tv --out image.npy
+    """
     import numpy as np
 
-    from oedipus_jax.studies.evaluation._origin import given_masks
-    from oedipus_jax.studies.evaluation._recon import check_penalty, reconstruct_scan
-    from oedipus_jax.studies.problem._inputs import open_scans
+    from oedipus_jax.studies.evaluation import check_penalty, given_masks, reconstruct_scan
+    from oedipus_jax.studies.problem import open_scans
 
     options, changes = split_flags(flags)
     check_penalty(penalty, lam)
@@ -68,16 +70,17 @@ def recon(
     say_written([out])
 
 
-@takes_flags(("mode", "calib", "exclude", "elliptical", *_PHYSICS))
+@takes_flags("comparison")
 def evaluate(
     inputs: Inputs,
     masks: Annotated[
         list[Path], typer.Option("--mask", metavar="FILE", help="A mask. Repeat it for more.")
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")],
-    train: Annotated[
+    training: Annotated[
         list[Path] | None,
         typer.Option(
+            "--train",
             metavar="FILE",
             help="A scan on which to tune lambda and the baselines. By default the inputs that "
             "trained the design, or else the first.",
@@ -99,17 +102,21 @@ def evaluate(
     overwrite: Overwrite = False,
     **flags: Any,
 ) -> None:
-    """Compare masks with the usual patterns at equal counts, and say which is best."""
-    from oedipus_jax.studies.evaluation._compare import evaluate as run_evaluation
-    from oedipus_jax.studies.problem._inputs import open_scans
-    from oedipus_jax.studies.report._evaluation import evaluation_paths
+    """Compare masks with the usual patterns at equal counts, and say which is best.
+
+    Example:
+      oedipus evaluate other.h5 --train scan.h5 --mask design/mask_R4.npy --out results
+    """
+    from oedipus_jax.studies import evaluate as run_evaluation
+    from oedipus_jax.studies.problem import open_scans
+    from oedipus_jax.studies.report import evaluation_paths
 
     options, changes = split_flags(flags)
     check_writable(evaluation_paths(out), overwrite)
     evaluation = run_evaluation(
         open_scans(inputs, options),
         masks,
-        training=open_scans(train, options) if train else None,
+        training=open_scans(training, options) if training else None,
         baselines=baselines or None,
         progress=True,
         penalties=penalties or ("wavelet", "tv"),

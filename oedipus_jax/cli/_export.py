@@ -46,7 +46,7 @@ def export(
 ) -> None:
     """Write a mask for BART, MATLAB, fastMRI, a spreadsheet or a Pulseq scanner."""
     from oedipus_jax.data.write import describe_sequence
-    from oedipus_jax.studies._export import export_designed
+    from oedipus_jax.studies import export_designed
 
     options = {
         "order": order,

@@ -14,28 +14,36 @@ if TYPE_CHECKING:
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
+RESULTS = "Results"
 Inputs = Annotated[
     list[Path], typer.Argument(metavar="INPUT", help="Scan files or folders.", readable=False)
 ]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace earlier results.", rich_help_panel=RESULTS)
+]
 
 # A setting that is not listed here appears under "Other settings".
 _PANELS = {
-    "The pattern": "mode calib exclude elliptical period trajectory",
+    "The pattern": "mode calib exclude elliptical period",
     "The criterion": "criterion optimality roi noise_std tempering",
     "Several exemplars and coils": "ensemble cross_maps single_channel",
     "The oracle's support": "sparsity support_size support_error transform levels",
-    "The search": "method start refine precision seed memory_gb",
-    "Physics": "grid voxel field_map readout_time",
+    "The search": "method start refine precision memory_gb",
+    "Physics and simulation": "trajectory grid voxel field_map readout_time seed",
 }
 _METAVARS = {tuple: "ROWSxCOLUMNS", int: "N", float: "X", Path: "FILE", str: "TEXT"}
+_WIDEST_METAVAR = 22
 
 
-def takes_flags(settings: Sequence[str] | None = None) -> Callable[[Command], Command]:
-    """Mark a command whose `**flags` are the load options and these settings, by default all."""
+def takes_flags(settings: str = "", everyday: str = "") -> Callable[[Command], Command]:
+    """Mark a command whose `**flags` are the load options and settings.
+
+    `settings` is "physics" or "comparison" for only those, and `everyday` lists the flags for
+    its short help.
+    """
 
     def mark(command: Command) -> Command:
-        vars(command)["settings"] = settings
+        vars(command)["generate_flags"] = lambda: _flags(settings, everyday.split())
         return command
 
     return mark
@@ -45,11 +53,16 @@ def with_generated_flags(command: Command, generate: bool) -> Command:
     """Put flags in place of `**flags`. That takes imports, so only the chosen command gets them."""
     signature = inspect.signature(command, eval_str=True)
     parameters = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
-    if generate and "settings" in vars(command):
-        parameters += [*_setting_flags(vars(command)["settings"]), *_load_flags()]
+    if generate and "generate_flags" in vars(command):
+        parameters += vars(command)["generate_flags"]()
     vars(command)["__signature__"] = signature.replace(parameters=parameters)
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return command
+
+
+def flag_of(name: str) -> str:
+    """The flag for a setting, or for an argument of the Python function behind a command."""
+    return "--train" if name == "training" else "--" + name.replace("_", "-")
 
 
 def split_flags(flags: Mapping[str, Any]) -> tuple["LoadOptions", dict[str, Any]]:
@@ -72,40 +85,38 @@ def parse_size(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def _setting_flags(names: Sequence[str] | None) -> Iterator[inspect.Parameter]:
-    from oedipus_jax.studies.problem._settings import Settings
-
-    panels = {name: panel for panel, listed in _PANELS.items() for name in listed.split()}
-    for name in dict.fromkeys([*panels, *Settings.model_fields]):
-        if name in Settings.model_fields and (names is None or name in names):
-            field = Settings.model_fields[name]
-            # Other commands take their defaults from a mask's design.
-            default = field.default if names is None else None
-            panel = panels.get(name, "Other settings")
-            yield _flag(name, field.annotation, field.description or "", default, panel)
-
-
-def _load_flags() -> Iterator[inspect.Parameter]:
+def _flags(which: str, everyday: Sequence[str]) -> Iterator[inspect.Parameter]:
     from oedipus_jax.data import LoadOptions
+    from oedipus_jax.studies.problem import COMPARISON_SETTINGS, PHYSICS, Settings
 
+    fields = Settings.model_fields
+    names = {"": fields, "physics": (*PHYSICS, "seed"), "comparison": COMPARISON_SETTINGS}[which]
+    panels = {name: panel for panel, listed in _PANELS.items() for name in listed.split()}
+    for name in filter(names.__contains__, dict.fromkeys([*panels, *fields])):
+        panel = None if name in everyday else panels.get(name, "Other settings")
+        # Other commands take their defaults from a mask's design.
+        default = None if which else fields[name].default
+        yield _flag(name, fields[name].annotation, fields[name].description or "", default, panel)
     for field in dataclasses.fields(LoadOptions):
-        yield _flag(field.name, field.type, field.metadata["help"], field.default, "Reading scans")
+        panel = None if field.name in everyday else "Reading scans"
+        yield _flag(field.name, field.type, field.metadata["help"], field.default, panel)
 
 
-def _flag(name: str, annotation: Any, text: str, default: Any, panel: str) -> inspect.Parameter:
+def _flag(
+    name: str, annotation: Any, text: str, default: Any, panel: str | None
+) -> inspect.Parameter:
     """An option that is None unless given. Its owner, not the parser, judges the value."""
     kinds = list(_alternatives(annotation))
     words = [_METAVARS.get(kind, kind) for kind in kinds if kind is not bool]
     metavar = "|".join(word for word in words if isinstance(word, str))
-    if len(metavar) > 22:  # Wider than this, it squeezes the help of its whole panel.
+    if len(metavar) > _WIDEST_METAVAR:
         text, metavar = f"{text} One of {metavar.replace('|', ', ')}.", "NAME"
     option = typer.Option(
-        "--" + name.replace("_", "-"),
+        flag_of(name),
         help=text if default is None or default is False else f"{text} Default: {default}.",
         metavar=metavar or None,
         parser=parse_size if kinds == [tuple] else None,
         rich_help_panel=panel,
-        show_default=False,
     )
     kind: Any = kinds[0] if kinds in ([bool], [int], [float]) else str
     return inspect.Parameter(

@@ -30,8 +30,7 @@ def run(
 ) -> None:
     """Run a study from a config file. A rerun does only what is new."""
     # Imported here so that --help need not wait for JAX.
-    from oedipus_jax.studies.sweep import load_study, run_study
-    from oedipus_jax.studies.sweep._run import list_jobs
+    from oedipus_jax.studies.sweep import list_jobs, load_study, run_study
 
     if dry_run:
         jobs = list_jobs(load_study(config, overrides or ()), out)
@@ -48,5 +47,6 @@ def run(
         warn(f"Failed: {problem}")
     if len(result.problems) > _MOST_PROBLEMS:
         warn(f"The report lists all {len(result.problems)} failures.")
+    say("", *str(result).splitlines())
     if result.problems:
         raise typer.Exit(1)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -18,7 +19,7 @@ class Runner(Protocol):
         self,
         init: Callable[[], State],
         step: Callable[[State, ArrayLike], State],
-        progress: Callable[[State], tuple[Array, Array]],
+        progress: Callable[[State], tuple[ArrayLike, ArrayLike]],
     ) -> State:
         """Step from `init()` until `progress(state)`, a pair (done, total), has done ≥ total.
 
@@ -30,13 +31,13 @@ class Runner(Protocol):
 def run_whole(
     init: Callable[[], State],
     step: Callable[[State, ArrayLike], State],
-    progress: Callable[[State], tuple[Array, Array]],
+    progress: Callable[[State], tuple[ArrayLike, ArrayLike]],
 ) -> State:
     """The runner that traces to one loop."""
 
     def unfinished(state: State) -> Array:
         done, total = progress(state)
-        return done < total
+        return jnp.less(done, total)
 
     return jax.lax.while_loop(unfinished, lambda state: step(state, np.int32(2**30)), init())
 

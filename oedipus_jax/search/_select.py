@@ -113,6 +113,11 @@ def exchange(
     return _best_return(_walk(tracker, active, counts, runner, returns), returns)
 
 
+def value_at(tracker: Tracker, active: ArrayLike) -> Array:
+    """The tracker's value at a mask, by the kernel that the searches start with."""
+    return _init(tracker, jnp.asarray(active, bool)).track.value
+
+
 def compile_steps(tracker: Tracker) -> Iterator[None]:
     """Compile, in two stages, the large kernels that a runner outside `jit` will call."""
     start = _init.lower(tracker, tracker.candidates.allowed)

@@ -1,1 +1,7 @@
-"""Design and evaluation from end to end. The public names are those of `oedipus_jax` itself."""
+"""From scans to results. A scan passes once through problem, running, evaluation, design, report
+and sweep, and each folder imports only those before it. The modules here join several.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from oedipus_jax._files import check_writable
 from oedipus_jax.data import demo_scan, save_scan
-from oedipus_jax.studies.design._design import design
-from oedipus_jax.studies.evaluation._compare import evaluate
-from oedipus_jax.studies.evaluation._record import design_paths
-from oedipus_jax.studies.report._evaluation import Evaluation, evaluation_paths
+from oedipus_jax.studies._evaluate import evaluate
+from oedipus_jax.studies.design import design
+from oedipus_jax.studies.evaluation import design_paths
+from oedipus_jax.studies.report import Evaluation, evaluation_paths
 
 SHAPE, COILS, ACCELERATIONS = (64, 64), 4, (4.0, 6.0)
 _SIMULATED = (

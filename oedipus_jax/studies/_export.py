@@ -10,14 +10,14 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data import export_mask, export_trajectory, read_mask, read_trajectory
 from oedipus_jax.data._grid import as_shape
 from oedipus_jax.data.read import header_numbers
-from oedipus_jax.studies.evaluation._origin import (
+from oedipus_jax.studies.evaluation import (
+    CANDIDATES_FILE,
     GivenMask,
     Origin,
     given_masks,
     inherited_settings,
 )
-from oedipus_jax.studies.evaluation._record import CANDIDATES_FILE
-from oedipus_jax.studies.problem._physics import mask_of, trajectory_of
+from oedipus_jax.studies.problem import mask_of, trajectory_of
 
 
 def export_designed(
@@ -32,8 +32,8 @@ def export_designed(
     designed = mask.origin.settings if mask.origin else {}
     if designed.get("trajectory") is not None:
         if options:
-            flag = next(iter(options)).replace("_", "-")
-            raise InputError(f"{mask.name} selects non-Cartesian shots. Leave out --{flag}.")
+            unused = next(iter(options))
+            raise InputError(f"{mask.name} selects non-Cartesian shots. Leave out `{unused}`.")
         shots, shape = _chosen_shots(mask, matrix)
         return export_trajectory(shots, out, shape, overwrite=overwrite)
     known: dict[str, Any] = {"mode": designed.get("mode")}
@@ -67,7 +67,7 @@ def _chosen_shots(
     else:
         raise InputError(
             f"{mask.name} selects shots, and no {CANDIDATES_FILE} beside it gives the image's "
-            "size. Give that with --matrix."
+            "size. Give that with `matrix`."
         )
     assert shots is not None
     return shots[..., mask_of(mask.source, (shots.shape[1], shots.shape[2])).any(0)], matrix

@@ -12,7 +12,7 @@ from oedipus_jax.cli import main
 from oedipus_jax.data import demo_scan, load_scans, read_mask, read_trajectory, save_scan
 from oedipus_jax.operators import radial_trajectory
 from oedipus_jax.studies import _demo
-from oedipus_jax.studies.design import _design
+from oedipus_jax.studies import design as _design
 from oedipus_jax.studies.design._result import SingularBoundError
 
 QUICK = ("--method", "sbs", "--sparsity", "0.1")

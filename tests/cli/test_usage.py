@@ -7,21 +7,32 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from oedipus_jax.cli._cache import cache_folder
+from oedipus_jax.cli._cache import cache_folder, trim
 from oedipus_jax.data import LoadOptions
 from oedipus_jax.studies.problem._settings import Settings
 
 
 def test_every_setting_and_load_option_is_a_flag(oedipus):
-    words = oedipus("design", "--help").split()
+    words = oedipus("design", "--help-all").split()
     for name in [*Settings.model_fields, *(f.name for f in dataclasses.fields(LoadOptions))]:
         assert "--" + name.replace("_", "-") in words
 
 
-@pytest.mark.parametrize("command", ["demo", "info", "recon", "evaluate", "export", "run"])
+def test_the_short_help_fits_one_screen(oedipus, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    lines = oedipus("design", "--help").splitlines()
+    assert len(lines) <= 24 and max(map(len, lines)) <= 80 and "--help-all" in lines[-1]
+    assert sum(line.startswith("  -") for line in lines) == 5
+    assert sum(line.startswith("  oedipus design") for line in lines) == 2
+
+
+@pytest.mark.parametrize(
+    "command", ["demo", "info", "design", "recon", "evaluate", "export", "run"]
+)
 def test_every_command_has_help(oedipus, command):
     assert command in oedipus("--help")
     assert f"oedipus {command}" in oedipus(command, "--help")
+    assert "<" not in oedipus(command, "--help-all")
 
 
 @pytest.mark.parametrize(
@@ -49,7 +60,7 @@ def test_bad_scans_are_refused_with_their_cause(oedipus, arrays, cause):
         ("-R 4 --mode spokes", "'points' or 'lines'"),
         ("-R 4 --matrix 96", "96x80"),
         ("-R 4 --trajectory radial:x", "radial:64"),
-        ("-R 4 --criterion bayes --sparsity 0.1", "criterion oracle"),
+        ("-R 4 --criterion bayes --sparsity 0.1", "--criterion oracle"),
         ("-R 4 --colis 2", "--coils"),
         ("", "-R"),
     ],
@@ -98,12 +109,35 @@ def test_the_cache_folder_follows_the_environment(tmp_path, monkeypatch):
     assert cache_folder() is None
 
 
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
+@pytest.mark.parametrize(("open_folder", "mode"), [("above/cache", 0o770), ("above", 0o777)])
+def test_a_cache_that_others_can_write_is_not_used(
+    tmp_path, monkeypatch, capsys, open_folder, mode
+):
+    monkeypatch.setenv("OEDIPUS_CACHE", str(tmp_path / "above" / "cache"))
+    assert cache_folder() is not None
+    (tmp_path / open_folder).chmod(mode)
+    assert cache_folder() is None and "chmod 700" in capsys.readouterr().err
+
+
+def test_trimming_the_cache_keeps_the_newest_entries_and_other_files(tmp_path):
+    for age, name in enumerate(["jit_a-cache", "jit_b-cache", "jit_c-cache", "thesis.tex"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1000 - age, 1000 - age))
+    trim(tmp_path, 250)
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "jit_a-cache",
+        "jit_b-cache",
+        "thesis.tex",
+    }
+
+
 def test_a_real_process_fills_the_cache(scans, tmp_path):
     environment = os.environ | {"OEDIPUS_CACHE": str(tmp_path / "cache")}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     arguments = ["recon", scans[0], "--penalty", "zero-filled", "--out", tmp_path / "a.npy"]
     subprocess.run([sys.executable, "-m", "oedipus_jax", *arguments], env=environment, check=True)
-    assert list((tmp_path / "cache").iterdir())
+    assert list((tmp_path / "cache").glob("jit*-cache"))
 
 
 def test_help_and_version_do_not_import_jax():

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from oedipus_jax import design, evaluate, load_scans, read_mask, run_study
+from oedipus_jax.studies.sweep._jobs import library_versions
 
 V1 = Path(__file__).with_name("v1")
 MASKS = dict(np.load(V1 / "masks.npz"))
@@ -23,6 +24,9 @@ def released_files(tmp_path, monkeypatch):
     versions, installed = read_json("design/design.json")["versions"], metadata.version
     monkeypatch.setattr(metadata, "version", lambda name: versions.get(name) or installed(name))
     monkeypatch.setattr(platform, "python_version", lambda: versions["python"])
+    library_versions.cache_clear()
+    yield
+    library_versions.cache_clear()
 
 
 def read_json(path):
@@ -40,6 +44,7 @@ def test_scans_and_exported_masks_load():
         np.testing.assert_array_equal(read_mask(name), np.load("design/mask_R3.npy"))
 
 
+@pytest.mark.optimised
 def test_backward_selection_writes_the_same_design():
     design("train.npz", [2, 3], calib=4, method="sbs").save("again")
     old, new = read_json("design/design.json"), read_json("again/design.json")

@@ -52,7 +52,7 @@ def test_names_and_signatures():
 
 @pytest.mark.parametrize("command", RELEASED["flags"])
 def test_flags(command):
-    assert set(RELEASED["flags"][command]) <= set(surface.flags(command, "--help"))
+    assert set(RELEASED["flags"][command]) <= set(surface.flags(command, "--help-all"))
 
 
 def test_defaults_and_config_keys():

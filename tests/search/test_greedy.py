@@ -148,3 +148,43 @@ def test_exchange_with_a_shortlist_improves_a_poor_mask():
     assert best_value == pytest.approx(dense.value(rows, best))
     backward = dense.value(rows, ~np.isin(np.arange(16), removed))
     assert best_value < 1.002 * backward < dense.value(rows, start)
+
+
+def stepwise(init, step, progress):
+    """A runner outside `jit`, which takes the smallest steps."""
+    state = init()
+    while np.less(*progress(state)):
+        state = step(state, np.int32(1))
+    return state
+
+
+@pytest.mark.optimised
+def test_a_list_of_counts_gives_the_papers_nested_masks_under_any_runner():
+    bound, rows = oracle_problem("points", ENSEMBLE)
+    tracker = CarriedTracker(bound)
+    removed = dense.greedy_order(lambda w: dense.value(rows, w), np.ones(128), 20)
+    for stops in (select(tracker, [120, 108]), select(tracker, [120, 108], runner=stepwise)):
+        for mask, reached, count in zip(*stops, (8, 20), strict=True):
+            assert np.flatnonzero(~mask).tolist() == sorted(removed[:count])
+            assert reached == pytest.approx(dense.value(rows, mask))
+    masks, values = select(tracker, [120, 2], runner=stepwise)
+    assert np.isfinite(values[0]) and values[1] == np.inf and masks[1].sum() > 2
+
+
+def test_exchange_goes_to_its_count_and_stops_when_out_of_patience():
+    bound, rows = oracle_problem("points", ENSEMBLE)
+    tracker, start, steps = CarriedTracker(bound), np.arange(128) % 2 == 0, {}
+    for patience in (None, 1):
+
+        def counting(init, step, progress, patience=patience):
+            return stepwise(
+                init, lambda *a: steps.setdefault(patience, []).append(1) or step(*a), progress
+            )
+
+        swings = [[-4, 2]] * 12
+        mask, reached = exchange(
+            tracker, start, swings, count=40, patience=patience, runner=counting
+        )
+        assert mask.sum() == 40 and reached == pytest.approx(dense.value(rows, mask))
+        assert reached <= select(tracker, [40], start, runner=stepwise).values[0]
+    assert len(steps[1]) < len(steps[None]) / 2

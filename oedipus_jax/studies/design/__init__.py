@@ -1,0 +1,4 @@
+"""From a problem to patterns: criteria give the bounds, and methods search them."""
+
+from oedipus_jax.studies.design._design import criterion_value, design, estimate_cost
+from oedipus_jax.studies.design._result import Design, Pattern, SingularBoundError, masks_of

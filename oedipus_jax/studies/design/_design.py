@@ -1,28 +1,34 @@
-"""From exemplar scans to sampling patterns."""
+"""From exemplar scans to sampling patterns, along one path for every method and criterion."""
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from oedipus_jax.bounds._bound import true_bound
-from oedipus_jax.studies.design._result import Design, SingularBoundError, describe_input
-from oedipus_jax.studies.design.criteria._bayes import bayes_bound_of
-from oedipus_jax.studies.design.criteria._oracle import oracle_patterns
-from oedipus_jax.studies.design.criteria._supports import bound_of, supports_of
-from oedipus_jax.studies.design.methods._variants import bayes_patterns, true_trace
-from oedipus_jax.studies.problem._inputs import Inputs, open_exemplars
-from oedipus_jax.studies.problem._members import member_scans
-from oedipus_jax.studies.problem._physics import candidates_of, mask_of
-from oedipus_jax.studies.problem._problem import make_request
-from oedipus_jax.studies.problem._settings import Settings, make_settings
-from oedipus_jax.studies.running._cost import check_memory
-from oedipus_jax.studies.running._driver import Driver
+from oedipus_jax.recon import SenseReconstructor
+from oedipus_jax.search import refine
+from oedipus_jax.studies.design._result import Design, OnDemand, Pattern, SingularBoundError
+from oedipus_jax.studies.design.criteria import Assessment, Singular, objectives_of
+from oedipus_jax.studies.design.methods import DesignMethod, Found, method_for
+from oedipus_jax.studies.evaluation import measure
+from oedipus_jax.studies.problem import (
+    Inputs,
+    Problem,
+    Settings,
+    describe_input,
+    make_settings,
+    pose_mask,
+    pose_problem,
+)
+from oedipus_jax.studies.running import Cost, Driver, check_memory
+
+# A certificate may exceed the trace by this share through rounding alone, where the two are equal.
+_ROUNDING = 1e-9
 
 
 def design(
@@ -44,43 +50,162 @@ def design(
         progress: show progress on standard error.
         changes: fields of `Settings`, such as `mode="lines"` or `calib=16`.
 
+    Returns:
+        The patterns, with their masks (row, column) and bounds.
+
     Raises:
         SingularBoundError: the oracle bound is singular at some R. It holds the masks found.
         InputError: the input is at fault, or the problem would not fit in memory.
+
+    Example:
+        >>> from oedipus_jax.data import demo_scan
+        >>> mask = design(demo_scan((16, 16), coils=2), 4, method="sbs").mask(4)
+        >>> print(mask.shape, mask.sum())
+        (16, 16) 64
     """
     began, settings = time.monotonic(), make_settings(settings, **changes)
+    patterns: list[Pattern] = []
+    notes: list[str] = []
+    failure = None
     with jax.enable_x64(settings.precision != "single"):
-        request = make_request(scans, accelerations, settings)
-        settings = request.settings  # A file can bring its own shots.
-        check_memory(request)
-        patterns = bayes_patterns if settings.bound_kind == "bayes" else oracle_patterns
-        with Driver(
-            Path(checkpoint) if checkpoint else None, request.fingerprint(), progress
-        ) as driver:
-            outcome = patterns(request, driver)
-    result = Design(
-        tuple(outcome.patterns),
-        settings,
-        tuple(describe_input(scan) for scan in request.scans),
-        tuple(dict.fromkeys(outcome.notes)),
-        time.monotonic() - began,
-    )
-    if outcome.failure:
-        raise SingularBoundError(outcome.failure, result if result.patterns else None)
+        problem, method = _posed(scans, accelerations, settings)
+        check_memory(method.cost(problem), settings.memory_gb, _ways_to_shrink(problem.settings))
+        path = Path(checkpoint) if checkpoint else None
+        with Driver(path, problem.fingerprint() if path else "", progress) as driver:
+            try:
+                for found in method.search(problem, driver):
+                    found = _certified(_refined(found, driver))
+                    patterns.append(_pattern(found))
+                    notes += [*found.objective.notes, *found.notes]
+            except Singular as singular:
+                failure = singular.explain([pattern.acceleration for pattern in patterns])
+    inputs, seconds = tuple(map(describe_input, problem.scans)), time.monotonic() - began
+    result = Design(tuple(patterns), problem.settings, inputs, tuple(dict.fromkeys(notes)), seconds)
+    if failure:
+        raise SingularBoundError(failure, result if patterns else None)
     return result
+
+
+def estimate_cost(
+    scans: Inputs,
+    accelerations: float | Sequence[float],
+    settings: Settings | None = None,
+    **changes: Any,
+) -> Cost:
+    """What `design` would take with the same arguments, without allocating anything large.
+
+    Args:
+        scans: as for `design`.
+        accelerations: as for `design`.
+        settings: as for `design`.
+        changes: as for `design`.
+
+    Returns:
+        Rough seconds and bytes.
+
+    Example:
+        >>> from oedipus_jax.data import demo_scan
+        >>> estimate_cost(demo_scan((16, 16), coils=2), 4).bytes < 2e9
+        True
+    """
+    problem, method = _posed(scans, accelerations, make_settings(settings, **changes))
+    return method.cost(problem)
 
 
 def criterion_value(
     scans: Inputs, mask: ArrayLike, settings: Settings | None = None, **changes: Any
 ) -> float:
-    """The `trace` that `design` would report for any mask; infinite if the bound is singular."""
+    """The `trace` that `design` would report for any mask.
+
+    Args:
+        scans: as for `design`.
+        mask: boolean (row, column), or one value for each line.
+        settings: as for `design`.
+        changes: as for `design`.
+
+    Returns:
+        The criterion at unit noise variance; infinite if the bound is singular.
+
+    Example:
+        >>> from oedipus_jax.data import demo_scan
+        >>> scan = demo_scan((16, 16), coils=2)
+        >>> round(criterion_value(scan, np.ones((16, 16)), support_size=38))  # One for each.
+        38
+    """
     settings = make_settings(settings, **changes)
     with jax.enable_x64(settings.precision != "single"):
-        exemplars, settings = open_exemplars(scans, settings)
-        candidates, members = candidates_of(exemplars, settings), member_scans(exemplars, settings)
-        active = candidates.from_mask(mask_of(np.asarray(mask), candidates.shape))
-        if settings.bound_kind == "bayes":
-            return true_trace(bayes_bound_of(members, settings, candidates), active)[0]
-        supports = supports_of(members, settings, candidates, int(active.sum()))
-        bound, _ = bound_of(members, supports, settings, candidates)
-        return float(true_bound(bound, jnp.asarray(active))[0])
+        problem = pose_mask(scans, mask, settings)
+        (objective,) = objectives_of(problem)
+        return float(objective.assess(np.asarray(problem.start)).trace)
+
+
+def _posed(
+    scans: Inputs, accelerations: float | Sequence[float], settings: Settings
+) -> tuple[Problem, DesignMethod]:
+    problem = pose_problem(scans, accelerations, settings)
+    return problem, method_for(problem.settings)
+
+
+def _ways_to_shrink(settings: Settings) -> list[str]:
+    ways = {
+        "use `method=auto`": settings.method == "sbs" and settings.mode == "lines",
+        "lower `sparsity`": settings.bound_kind == "oracle",
+    }
+    return [way for way, helps in ways.items() if helps]
+
+
+def _refined(found: Found, driver: Driver) -> Found:
+    """After `refine` steps against the exemplars' error, unless that makes the bound singular."""
+    problem = found.objective.problem
+    if not (steps := problem.settings.refine):
+        return found
+
+    def compute() -> list[np.ndarray]:
+        measured = [measure(scan, problem.settings) for scan in problem.exemplars]
+        exemplars = [(own.encoding, own.samples, own.reference) for own in measured]
+        judge = SenseReconstructor()
+        return [refine(problem.candidates, found.active, exemplars, judge, steps=steps)]
+
+    (active,) = driver.once(f"{found.budget} refinement", compute)
+    assessment = found.objective.assess_once(driver, found.budget, active, " (refined)")
+    regular = np.isfinite(assessment.trace)
+    return replace(found, active=active, assessment=assessment) if regular else found
+
+
+def _certified(found: Found) -> Found:
+    """Without a lower bound that the mask itself disproves."""
+    if (claimed := found.lower_bound) is None or found.assessment is None:
+        return found
+    if claimed <= (trace := float(found.assessment.trace)):
+        return found
+    if claimed - trace <= _ROUNDING * abs(trace):
+        return replace(found, lower_bound=trace)
+    note = (
+        f"At {found.budget} the certificate ({claimed:.6g}) came out above the mask's own bound "
+        "through rounding errors, so it is withheld. `precision=double` may give one."
+    )
+    return replace(found, lower_bound=None, notes=(*found.notes, note))
+
+
+def _pattern(found: Found) -> Pattern:
+    objective, known = found.objective, found.assessment
+
+    def assess() -> Assessment:
+        with jax.enable_x64(objective.problem.settings.precision != "single"):
+            assessment = objective.assess(found.active)
+        if not np.isfinite(assessment.trace):
+            raise objective.failure(found.budget, 0)
+        return assessment
+
+    bound: Any = OnDemand(assess if known is None else known)
+    return Pattern(
+        acceleration=found.budget.acceleration,
+        count=found.budget.size,
+        mask=np.array(objective.problem.candidates.to_mask(found.active)),
+        trace=bound,
+        trace_error=bound,
+        lower_bound=found.lower_bound,
+        variance=bound,
+        support_sizes=objective.support_sizes,
+        tempering=found.tempering,
+    )

@@ -1,9 +1,8 @@
 """A finished design, and its files."""
 
 import json
-import platform
+from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -11,25 +10,41 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import check_writable, write_array, write_text
-from oedipus_jax.data import Scan, export_trajectory
-from oedipus_jax.studies.evaluation._record import (
+from oedipus_jax.data import export_trajectory
+from oedipus_jax.studies.design.criteria import Assessment
+from oedipus_jax.studies.evaluation import (
     CANDIDATES_FILE,
     RECORD_FILE,
+    GivenMask,
+    Origin,
+    Record,
     design_paths,
     mask_name,
     noise_name,
     trajectory_name,
 )
-from oedipus_jax.studies.problem._physics import trajectory_of
-from oedipus_jax.studies.problem._settings import Settings, array_digest
+from oedipus_jax.studies.problem import Settings, package_versions, rate_text, trajectory_of
 
 FORMAT_VERSION = 1
-_PACKAGES = ("oedipus-jax", "jax", "jaxlib", "jaxwt", "numpy", "optax", "scipy")
+
+
+@dataclass
+class OnDemand:
+    """Stands in a `Pattern` for the fields of an assessment, which is made at the first reading."""
+
+    source: Assessment | Callable[[], Assessment]
+
+    def read(self, field: str) -> Any:
+        if callable(self.source):
+            self.source = self.source()
+        trace, variance, error = self.source
+        known = {"trace": float(trace), "trace_error": float(error)}
+        return known[field] if field in known else np.asarray(variance)
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The mask for one acceleration.
+    """The mask for one acceleration. The default design works out its bound when first asked.
 
     Attributes:
         acceleration: R.
@@ -54,6 +69,13 @@ class Pattern:
     support_sizes: tuple[int, ...] | None = None
     tempering: float | None = None
 
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        return value.read(name) if isinstance(value, OnDemand) else value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in vars(self)}
+
     @property
     def noise(self) -> np.ndarray:
         """The bound on each pixel's standard deviation, at unit noise."""
@@ -65,8 +87,11 @@ class Design:
     """Patterns in order of acceleration, and how they were made.
 
     Attributes:
+        patterns: one for each R.
+        settings: as given, with the shots of a measured non-Cartesian exemplar.
         inputs: each exemplar's "name", "sha256" of its file, "image_sha256", "shape" and "fov".
         notes: what was assumed, chosen or dropped.
+        seconds: how long it took.
     """
 
     patterns: tuple[Pattern, ...]
@@ -76,15 +101,29 @@ class Design:
     seconds: float
 
     def pattern(self, acceleration: float) -> Pattern:
-        """The pattern for one of the accelerations."""
+        """The pattern for one of the accelerations.
+
+        Args:
+            acceleration: R, as it was given to `design`.
+
+        Returns:
+            The mask with its bound.
+        """
         for pattern in self.patterns:
             if pattern.acceleration == acceleration:
                 return pattern
-        known = ", ".join(f"{pattern.acceleration:g}" for pattern in self.patterns)
-        raise InputError(f"This design has no R={acceleration:g}. It has {known}.")
+        known = ", ".join(rate_text(pattern.acceleration) for pattern in self.patterns)
+        raise InputError(f"This design has no R={rate_text(acceleration)}. It has {known}.")
 
     def mask(self, acceleration: float) -> np.ndarray:
-        """The mask for one of the accelerations."""
+        """The mask for one of the accelerations.
+
+        Args:
+            acceleration: R, as it was given to `design`.
+
+        Returns:
+            Boolean and centred, of the grid's full shape for lines too.
+        """
         return self.pattern(acceleration).mask
 
     def record(self) -> dict[str, Any]:
@@ -107,7 +146,15 @@ class Design:
         }
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
-        """Write the masks, their noise maps, any trajectories and `design.json`; list them."""
+        """Write the masks, their noise maps, any trajectories and `design.json`.
+
+        Args:
+            folder: made if it is missing.
+            overwrite: whether to replace earlier files.
+
+        Returns:
+            The files written.
+        """
         folder, shape = Path(folder).expanduser(), self.patterns[0].variance.shape
         shots = trajectory_of(self.settings, shape)
         accelerations = [pattern.acceleration for pattern in self.patterns]
@@ -136,12 +183,10 @@ class SingularBoundError(InputError):
         self.design = design
 
 
-def describe_input(scan: Scan) -> dict[str, Any]:
-    """What a design records about an exemplar: how to recognise it, and its geometry."""
-    digests = {"sha256": scan.sha256, "image_sha256": array_digest(scan.image)}
-    return {"name": scan.name, **digests, "shape": scan.shape, "fov": scan.fov}
-
-
-def package_versions() -> dict[str, str]:
-    """The versions that can change a result."""
-    return {"python": platform.python_version()} | {p: metadata.version(p) for p in _PACKAGES}
+def masks_of(design: Design) -> list[GivenMask]:
+    """A design's masks, as evaluation would find them in its folder."""
+    record, settings = Record(**design.record()), dict(design.settings)
+    return [
+        GivenMask(Path(entry.mask).stem, own.mask, Origin(record, entry, settings, own.noise))
+        for own, entry in zip(design.patterns, record.designs, strict=True)
+    ]

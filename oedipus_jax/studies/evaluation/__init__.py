@@ -1,0 +1,29 @@
+"""Judging masks by their reconstructions, beside tuned rivals. It knows no design method."""
+
+from oedipus_jax.studies.evaluation._baselines import (
+    baseline_names,
+    baseline_variants,
+    make_baseline,
+)
+from oedipus_jax.studies.evaluation._compare import Exhibit, Panel, compare_masks
+from oedipus_jax.studies.evaluation._measure import Measured, measure, own_samples, tune_lam
+from oedipus_jax.studies.evaluation._origin import (
+    GivenMask,
+    MaskFiles,
+    Origin,
+    given_masks,
+    inherited_settings,
+)
+from oedipus_jax.studies.evaluation._recon import check_penalty, reconstruct_scan
+from oedipus_jax.studies.evaluation._reconstructors import reconstructor_named
+from oedipus_jax.studies.evaluation._record import (
+    CANDIDATES_FILE,
+    RECORD_FILE,
+    Entry,
+    Record,
+    design_paths,
+    mask_name,
+    noise_name,
+    trajectory_name,
+)
+from oedipus_jax.studies.evaluation._scores import Ranking, Score, grouped, rank, training_lines

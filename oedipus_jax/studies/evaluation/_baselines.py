@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from oedipus_jax._errors import InputError
-from oedipus_jax.bounds import Candidates, make_candidates
+from oedipus_jax.bounds import Candidates
+from oedipus_jax.recon import Reconstructor
 from oedipus_jax.search import baselines
 from oedipus_jax.studies.evaluation._measure import Measured, mean_error
-from oedipus_jax.studies.problem._physics import Shots
+from oedipus_jax.studies.problem import Shots
 
 BASELINES = (
     "uniform",
@@ -23,6 +24,13 @@ BASELINES = (
 )
 _PAPER_CENTRE, _PAPER_DRAWS = 16, 10
 _GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Variant(NamedTuple):
+    """A baseline's mask, and a few words on its free choices."""
+
+    mask: np.ndarray
+    detail: str
 
 
 def baseline_names(candidates: Candidates) -> tuple[str, ...]:
@@ -38,35 +46,28 @@ def make_baseline(
     candidates: Candidates,
     count: int,
     training: Sequence[Measured],
-    penalty: str,
+    reconstructor: Reconstructor,
     seed: int = 0,
-) -> tuple[np.ndarray, str]:
-    """A baseline's mask with exactly `count` groups, and a few words on how it was tuned."""
-    if name not in baseline_names(candidates):
-        raise InputError(
-            f"There is no baseline {name!r} for this kind of pattern. "
-            f"Choose from {', '.join(baseline_names(candidates))}."
-        )
-    options = baseline_variants(name, candidates, count, training, seed)
+) -> Variant:
+    """One of `baseline_names` with exactly `count` groups, tuned on the training scans."""
+    options = baseline_variants(name, candidates, count, seed)
     if len(options) == 1:
         return options[0]
-    return min(options, key=lambda option: mean_error(training, option[0], penalty))
+    return min(options, key=lambda option: mean_error(training, option.mask, reconstructor))
 
 
-def baseline_variants(
-    name: str, candidates: Candidates, count: int, training: Sequence[Measured], seed: int
-) -> list[tuple[np.ndarray, str]]:
+def baseline_variants(name: str, candidates: Candidates, count: int, seed: int) -> list[Variant]:
     """The masks among which the training scans decide, each with its description."""
-    options = _options(name, candidates, count, training, seed)
-    return [(np.array(candidates.to_mask(chosen)), detail) for chosen, detail in options]
+    options = _options(name, candidates, count, seed)
+    return [Variant(np.array(candidates.to_mask(chosen)), detail) for chosen, detail in options]
 
 
 def _options(
-    name: str, candidates: Candidates, count: int, training: Sequence[Measured], seed: int
+    name: str, candidates: Candidates, count: int, seed: int
 ) -> Iterable[tuple[np.ndarray, str]]:
     if isinstance(candidates, Shots):
         step = 1 / max(count, 1) if name == "uniform" else _GOLDEN
-        return [(_shots_by_angle(candidates, training[0].trajectory, count, step), "")]
+        return [(_shots_by_angle(candidates, count, step), "")]
     if name == "uniform":
         return [(baselines.uniform(candidates, count), "")]
     if name == "variable-density":
@@ -87,32 +88,18 @@ def _options(
 
 def _with_centre(candidates: Candidates, count: int) -> tuple[Candidates, int]:
     """The candidates with the paper's centre, shrunk until it takes at most half the budget."""
-    allowed, forced = np.asarray(candidates.allowed), np.asarray(candidates.forced)
+    forced = np.asarray(candidates.forced)
     for side in range(_PAPER_CENTRE, 0, -1):
-        plain = make_candidates(
-            candidates.shape, "lines" if candidates.kind == "lines" else "points", calib=side
-        )
-        inside = np.asarray(plain.to_mask(plain.forced)).ravel()[np.asarray(candidates.positions)]
-        centre = forced | (inside.any(1) & allowed)
+        centre = forced | candidates.centre(side)
         if centre.sum() <= max(count / 2, forced.sum()):
             return replace(candidates, forced=jnp.asarray(centre)), side
     return candidates, 0
 
 
-def _shots_by_angle(
-    candidates: Shots, trajectory: np.ndarray | None, count: int, step: float
-) -> np.ndarray:
+def _shots_by_angle(candidates: Shots, count: int, step: float) -> np.ndarray:
     """The unused shots nearest to successive steps, in turns of the circle of all shots."""
-    order = np.flatnonzero(np.asarray(candidates.allowed))
-    if not 1 <= count <= len(order):
-        raise InputError(f"Cannot keep {count} of {len(order)} shots. Give 1 to that many.")
-    if trajectory is not None:
-        first, last = (
-            trajectory[0, end, order] + 1j * trajectory[1, end, order] for end in (0, -1)
-        )
-        # A spoke through the centre is the same spoke after half a turn.
-        period = np.pi if np.abs(first + last).max() < np.abs(last - first).min() / 2 else 2 * np.pi
-        order = order[np.argsort((np.angle(last - first) + 1e-6) % period, kind="stable")]
+    order = np.asarray(candidates.by_angle)
+    order = order[np.asarray(candidates.allowed)[order]]
     places, taken = np.arange(len(order)) / len(order), np.zeros(len(order), bool)
     for shot in range(count):
         distance = np.abs((places - shot * step + 0.5 + 1e-9) % 1 - 0.5)

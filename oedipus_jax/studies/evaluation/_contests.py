@@ -1,5 +1,6 @@
 """Sorting masks into contests of equal count, each with the candidates for its baselines."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +12,14 @@ from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
 from oedipus_jax.studies.evaluation._baselines import BASELINES, baseline_names
 from oedipus_jax.studies.evaluation._origin import GivenMask, inherited_settings
-from oedipus_jax.studies.evaluation._scores import grouped
-from oedipus_jax.studies.problem._physics import Shots, candidates_of, mask_of
-from oedipus_jax.studies.problem._settings import CONSTRAINTS, Settings, make_settings
+from oedipus_jax.studies.problem import (
+    CONSTRAINTS,
+    Settings,
+    Shots,
+    candidates_of,
+    make_settings,
+    mask_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +43,12 @@ def make_contests(
 ) -> tuple[list[Contest], list[str]]:
     """Sort the masks by count, leaving out whatever a scan never acquired."""
     names = distinct([*BASELINES, *(mask.name for mask in given)])[len(BASELINES) :]
-    shape, counted, notes = candidates_of(scans, physics).shape, [], []
+    shape, counted, notes = candidates_of(scans, physics).shape, defaultdict(list), []
     for name, mask in zip(names, given, strict=True):
         grid = mask_of(mask.source, shape)
         designed = mask.origin.settings.get("mode") if mask.origin else None
-        lines = (grid == grid[:1]).all() and (designed != "points" or physics.mode == "lines")
+        whole = (grid == grid[..., :1, :]).all()
+        lines = whole and (designed != "points" or physics.mode == "lines")
         mode = changes.get("mode", "lines" if lines or physics.field_map is not None else "points")
         plain = candidates_of(scans, make_settings(physics, mode=mode))
         chosen = plain.from_mask(grid)
@@ -51,11 +58,10 @@ def make_contests(
         if lost := chosen.sum() - kept.sum():
             notes.append(f"{name}: {lost} of its {mode} were never acquired, and do not count.")
         usable = replace(mask, name=name, source=np.array(plain.to_mask(kept)))
-        counted.append((usable, mode, int(kept.sum())))
+        counted[mode, int(kept.sum())].append(usable)
 
     contests = []
-    for group in grouped(counted, lambda item: item[1:]):
-        masks, (_, mode, count) = [item[0] for item in group], group[0]
+    for (mode, count), masks in counted.items():
         # The smallest centre binds the baselines least.
         first = sorted((mask for mask in masks if mask.origin), key=_centre)
         settings = inherited_settings(
@@ -73,7 +79,7 @@ def make_contests(
                 f"Choose from {', '.join(suitable)}."
             )
         wanted = suitable if baselines is None else tuple(dict.fromkeys(baselines))
-        acceleration = int(np.sum(candidates.allowed)) / count
+        acceleration = candidates.total / count
         contests.append(Contest(masks, candidates, kind, count, acceleration, wanted))
         if limits := [f"{n} {settings.record()[n]}" for n in CONSTRAINTS if settings.record()[n]]:
             notes.append(f"The baselines of {count} {kind} keep to {', '.join(limits)}.")

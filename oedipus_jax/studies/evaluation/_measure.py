@@ -14,13 +14,17 @@ from jax.typing import ArrayLike
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import Scan, noise_level
 from oedipus_jax.operators import Encoding
-from oedipus_jax.recon import default_lam, nrmse, psnr, reconstruct, ssim, zero_filled
-from oedipus_jax.studies.problem._density import density_weights
-from oedipus_jax.studies.problem._gridding import GriddedScan
-from oedipus_jax.studies.problem._physics import acquired_of, encoding_of, trajectory_of
-from oedipus_jax.studies.problem._settings import Settings, array_digest
+from oedipus_jax.recon import Reconstructor, nrmse, psnr, ssim
+from oedipus_jax.studies.problem import (
+    GriddedScan,
+    Settings,
+    acquired_of,
+    array_digest,
+    encoding_of,
+    trajectory_of,
+)
 
-PENALTIES = ("wavelet", "tv", "none", "zero-filled")
+# λ is tuned from 1/16 to 16 times its default.
 _MOST_DOUBLINGS = 4
 
 
@@ -31,7 +35,6 @@ class Measured:
     Attributes:
         samples: (coil, *encoding.sample_shape), everything that a mask could select.
         reference: the image to compare with.
-        coil_power: Σ|maps|² at each pixel.
         acquired: False where the scan has no sample to give.
         trajectory: (2, readout, shot), or None for a Cartesian scan.
         noise_std: the noise of one complex sample, if known.
@@ -42,13 +45,49 @@ class Measured:
     encoding: Encoding
     samples: Array
     reference: Array
-    coil_power: np.ndarray
     acquired: np.ndarray
     trajectory: np.ndarray | None
     noise_std: float | None
     simulated: str
     # Tuning asks for the same default λ and the same error again and again.
-    memo: dict[tuple[object, ...], float] = field(default_factory=dict, init=False, repr=False)
+    _memo: dict[tuple[object, ...], Any] = field(default_factory=dict, init=False, repr=False)
+
+    def weights(self, mask: ArrayLike) -> np.ndarray:
+        """The part of a mask that the scan has samples for."""
+        if np.shape(mask) != self.acquired.shape:
+            raise InputError(
+                f"The mask has shape {np.shape(mask)} but {self.name} has the grid "
+                f"{self.acquired.shape}. Crop the scans to one size with `matrix`."
+            )
+        return np.asarray(mask, np.float32) * self.acquired
+
+    def default_lam(self, mask: ArrayLike, reconstructor: Reconstructor) -> float | None:
+        """The reconstructor's own λ for the masked samples, if it has one."""
+        weights = self.weights(mask)
+        if (key := (array_digest(weights), reconstructor)) not in self._memo:
+            lam = reconstructor.default_lam(self.encoding, self.samples, weights, self.noise_std)
+            self._memo[key] = None if lam is None else float(np.asarray(lam))
+        return self._memo[key]
+
+    def image(
+        self, mask: ArrayLike, reconstructor: Reconstructor, lam_factor: float = 1.0
+    ) -> np.ndarray:
+        """The image from the masked samples, with λ at `lam_factor` times the default."""
+        lam = self.default_lam(mask, reconstructor)
+        data = self.encoding, self.samples, self.weights(mask)
+        result = reconstructor(*data, lam and lam * lam_factor)
+        return np.asarray(getattr(result, "image", result))
+
+    def error(self, mask: ArrayLike, reconstructor: Reconstructor, factor: float = 1.0) -> float:
+        """The NRMSE of `image`."""
+        if (key := (array_digest(np.asarray(mask)), reconstructor, factor)) not in self._memo:
+            self._memo[key] = float(nrmse(self.image(mask, reconstructor, factor), self.reference))
+        return self._memo[key]
+
+    def metrics(self, image: ArrayLike) -> dict[str, Any]:
+        """Every image metric, by name."""
+        metrics: dict[str, Callable[..., Any]] = {"nrmse": nrmse, "psnr": psnr, "ssim": ssim}
+        return {name: float(metric(image, self.reference)) for name, metric in metrics.items()}
 
 
 def measure(scan: Scan, settings: Settings) -> Measured:
@@ -68,71 +107,19 @@ def measure(scan: Scan, settings: Settings) -> Measured:
         samples = _single(clean + noise_std * (real + 1j * imaginary) / math.sqrt(2))
         simulated = "Its samples are simulated from its image and maps, at its own noise level."
     acquired = acquired_of(scan, settings, encoding.sample_shape)
-    power = np.ones(scan.shape) if scan.maps is None else np.sum(np.abs(scan.maps) ** 2, axis=0)
     return Measured(
-        scan.name,
-        encoding,
-        samples,
-        reference,
-        power,
-        acquired,
-        trajectory,
-        noise_std or None,
-        simulated,
+        scan.name, encoding, samples, reference, acquired, trajectory, noise_std or None, simulated
     )
 
 
-def weights_of(measured: Measured, mask: ArrayLike) -> np.ndarray:
-    """The part of a mask that the scan has samples for."""
-    if np.shape(mask) != measured.acquired.shape:
-        raise InputError(
-            f"The mask has shape {np.shape(mask)} but {measured.name} has the grid "
-            f"{measured.acquired.shape}. Crop the scans to one size with --matrix."
-        )
-    return np.asarray(mask, np.float32) * measured.acquired
-
-
-def reconstruct_with(
-    measured: Measured, mask: ArrayLike, penalty: str, lam_factor: float = 1.0
-) -> Array:
-    """The image from the masked samples, with λ at `lam_factor` times the default."""
-    weights = weights_of(measured, mask)
-    if penalty == "zero-filled":
-        if measured.trajectory is not None:
-            weights = density_weights(measured.trajectory, weights > 0, measured.reference.shape)
-        power = np.where(measured.coil_power > 0, measured.coil_power, np.inf)
-        return _single(
-            np.asarray(zero_filled(measured.encoding, measured.samples, weights)) / power
-        )
-    data = measured.encoding, measured.samples, weights
-    if (key := (array_digest(weights), penalty)) not in measured.memo:
-        lam = default_lam(*data, penalty=penalty, noise_std=measured.noise_std)
-        measured.memo[key] = float(lam)
-    return reconstruct(*data, penalty=penalty, lam=lam_factor * measured.memo[key]).image
-
-
-def error_of(measured: Measured, mask: ArrayLike, penalty: str, lam_factor: float = 1.0) -> float:
-    """The NRMSE of `reconstruct_with`."""
-    if (key := (array_digest(np.asarray(mask)), penalty, lam_factor)) not in measured.memo:
-        image = reconstruct_with(measured, mask, penalty, lam_factor)
-        measured.memo[key] = float(nrmse(image, measured.reference))
-    return measured.memo[key]
-
-
-def metrics_of(measured: Measured, image: ArrayLike) -> dict[str, Any]:
-    """Every image metric, by name."""
-    metrics: dict[str, Callable[..., Any]] = {"nrmse": nrmse, "psnr": psnr, "ssim": ssim}
-    return {name: float(metric(image, measured.reference)) for name, metric in metrics.items()}
-
-
-def tune_lam(training: Sequence[Measured], mask: ArrayLike, penalty: str) -> float:
+def tune_lam(training: Sequence[Measured], mask: ArrayLike, reconstructor: Reconstructor) -> float:
     """The power of two, from 1/16 to 16, that gives the least mean error on the training scans."""
-    if penalty in ("none", "zero-filled"):
+    if training[0].default_lam(mask, reconstructor) is None:
         return 1.0
-    best, least = 1.0, mean_error(training, mask, penalty)
+    best, least = 1.0, mean_error(training, mask, reconstructor)
     for step in (0.5, 2.0):
         for _ in range(_MOST_DOUBLINGS):
-            error = mean_error(training, mask, penalty, best * step)
+            error = mean_error(training, mask, reconstructor, best * step)
             if not error < least:
                 break
             best, least = best * step, error
@@ -142,12 +129,13 @@ def tune_lam(training: Sequence[Measured], mask: ArrayLike, penalty: str) -> flo
 
 
 def mean_error(
-    scans: Sequence[Measured], mask: ArrayLike, penalty: str, lam_factor: float = 1.0
+    scans: Sequence[Measured],
+    mask: ArrayLike,
+    reconstructor: Reconstructor,
+    lam_factor: float = 1.0,
 ) -> float:
-    """The mean of `error_of` over the scans."""
-    if not scans:
-        raise InputError("Tuning needs a training scan. Give at least one.")
-    return float(np.mean([error_of(scan, mask, penalty, lam_factor) for scan in scans]))
+    """The mean NRMSE over the scans."""
+    return float(np.mean([scan.error(mask, reconstructor, lam_factor) for scan in scans]))
 
 
 def own_samples(scan: Scan, settings: Settings, trajectory: np.ndarray | None) -> np.ndarray | None:

@@ -4,59 +4,36 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import ValidationError
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import file_sha256
 from oedipus_jax.data import Scan, read_mask
 from oedipus_jax.data.read import checked_mask, locate
-from oedipus_jax.studies.design._result import Design
 from oedipus_jax.studies.evaluation._record import (
     CANDIDATES_FILE,
     RECORD_FILE,
-    mask_name,
+    Entry,
+    Record,
     noise_name,
 )
-from oedipus_jax.studies.problem._gridding import GriddedScan
-from oedipus_jax.studies.problem._settings import (
+from oedipus_jax.studies.problem import (
     PHYSICS,
+    GriddedScan,
     Settings,
     array_digest,
     array_label,
     is_generated,
     make_settings,
+    slice_of,
 )
 
 MaskSource = ArrayLike | str | os.PathLike[str]
-Masks = Design | Mapping[str, MaskSource] | Iterable[MaskSource] | MaskSource
-
-
-class Entry(BaseModel):
-    """One of the `designs` in design.json."""
-
-    model_config = ConfigDict(allow_inf_nan=False)
-
-    acceleration: float
-    mask: str
-    count: int
-    trace: float
-    trace_error: float = 0.0
-    lower_bound: float | None = None
-
-
-class Record(BaseModel):
-    """The parts of design.json that evaluation and the report read."""
-
-    format_version: Literal[1]
-    settings: dict[str, Any]
-    inputs: list[dict[str, Any]]
-    designs: list[Entry]
-    setting_files: dict[str, str] = {}
-    notes: list[str] = []
+MaskFiles = Mapping[str, MaskSource] | Iterable[MaskSource] | MaskSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,18 +72,8 @@ class GivenMask:
     origin: Origin | None
 
 
-def given_masks(masks: Masks) -> list[GivenMask]:
+def given_masks(masks: MaskFiles) -> list[GivenMask]:
     """Name each mask, and find its design."""
-    if isinstance(masks, Design):
-        record, settings = Record(**masks.record()), dict(masks.settings)
-        return [
-            GivenMask(
-                Path(mask_name(pattern.acceleration)).stem,
-                pattern.mask,
-                Origin(record, entry, settings, pattern.noise),
-            )
-            for pattern, entry in zip(masks.patterns, record.designs, strict=True)
-        ]
     if isinstance(masks, Mapping):
         found = [_given(source, str(name)) for name, source in masks.items()]
     else:
@@ -171,7 +138,7 @@ def _restored(origin: Origin, name: str, shots: np.ndarray | None) -> Any:
         return value
     raise InputError(
         f"The design in {origin.folder} used the {name} {value[:200]!r}, which {fault}. "
-        f"Give it with --{name.replace('_', '-')}."
+        f"Give it with `{name}`."
     )
 
 
@@ -224,8 +191,3 @@ def _noise(path: Path) -> np.ndarray | None:
         return None
     usable = values.ndim == 2 and values.size and values.dtype.kind == "f"
     return np.array(values) if usable and np.isfinite(values).all() else None
-
-
-def slice_of(name: str) -> str:
-    """The `[4]` that ends the name of one slice among several."""
-    return name[name.rfind("[") :] if name.endswith("]") else ""

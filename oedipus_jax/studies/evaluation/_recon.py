@@ -9,11 +9,11 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import Scan
-from oedipus_jax.recon import Reconstruction, nrmse, reconstruct
-from oedipus_jax.studies.evaluation._measure import PENALTIES, measure, reconstruct_with, weights_of
+from oedipus_jax.recon import Reconstruction, nrmse
+from oedipus_jax.studies.evaluation._measure import measure
 from oedipus_jax.studies.evaluation._origin import GivenMask, inherited_settings
-from oedipus_jax.studies.problem._physics import mask_of
-from oedipus_jax.studies.problem._settings import PHYSICS
+from oedipus_jax.studies.evaluation._reconstructors import reconstructor_named
+from oedipus_jax.studies.problem import PHYSICS, mask_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +36,12 @@ class ScanImage:
 
 def check_penalty(penalty: str, lam: float | None) -> None:
     """Refuse, before anything is read, a penalty and a λ that do not go together."""
-    if penalty not in PENALTIES:
-        raise InputError(f"Unknown penalty {penalty!r}. Choose from {', '.join(PENALTIES)}.")
+    reconstructor_named(penalty)
     if lam is not None and not 0 <= lam < math.inf:
-        raise InputError(f"--lam is {lam:g}. Give a finite value, 0 or more.")
+        raise InputError(f"`lam` is {lam:g}. Give a finite value, 0 or more.")
     if lam and penalty in ("none", "zero-filled"):
         raise InputError(
-            f"The penalty {penalty} takes no --lam. Leave it out, or use wavelet or tv."
+            f"The penalty {penalty} takes no `lam`. Leave it out, or use wavelet or tv."
         )
 
 
@@ -58,17 +57,14 @@ def reconstruct_scan(
             "from it. Give a fully sampled scan."
         )
     shape = measured.encoding.sample_shape
-    weights = weights_of(measured, mask_of(mask.source, shape) if mask else np.ones(shape))
+    weights = measured.weights(mask_of(mask.source, shape) if mask else np.ones(shape))
     if not weights.any():
         raise InputError(f"The mask selects nothing that {scan.name} acquired. Give another.")
-    solver = None
-    if penalty == "zero-filled":
-        image = reconstruct_with(measured, weights, penalty)
-    else:
-        data = measured.encoding, measured.samples, weights
-        solver = reconstruct(*data, penalty=penalty, lam=lam, noise_std=measured.noise_std)
-        image = solver.image
+    reconstructor = reconstructor_named(penalty)
+    lam = measured.default_lam(weights, reconstructor) if lam is None else lam
+    result = reconstructor(measured.encoding, measured.samples, weights, lam)
+    solver, image = (result, result.image) if isinstance(result, Reconstruction) else (None, result)
     if not np.isfinite(image).all():
-        raise InputError("The reconstruction overflowed. Lower --lam, or rescale the data.")
+        raise InputError("The reconstruction overflowed. Lower `lam`, or rescale the data.")
     error = None if scan.undersampled else float(nrmse(image, measured.reference))
     return ScanImage(np.asarray(image), float(weights.mean()), solver, error, measured.simulated)

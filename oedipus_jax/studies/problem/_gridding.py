@@ -47,11 +47,11 @@ class GriddedScan(Scan):
 def grid_scan(raw: NonCartesianScan, options: LoadOptions) -> GriddedScan:
     """Crop, whiten and compress the samples, then find the maps and a CG-SENSE reference."""
     if options.maps is not None:
-        raise InputError("A non-Cartesian scan gets maps from its own centre. Leave out --maps.")
+        raise InputError("A non-Cartesian scan gets maps from its own centre. Leave out `maps`.")
     shape, notes = options.matrix or raw.image_shape, [*raw.notes, *unused_flags(options)]
     if options.slices is not None or options.spread is not None:
         notes.append(
-            "A non-Cartesian file gives one image, so --slices and --spread had no effect."
+            "A non-Cartesian file gives one image, so `slices` and `spread` had no effect."
         )
     trajectory, samples = _cropped(raw, shape)
     if shape != raw.image_shape:
@@ -111,7 +111,7 @@ def _cropped(raw: NonCartesianScan, shape: tuple[int, int]) -> tuple[np.ndarray,
     if zoom.min() < 1 or inside.sum() < 2:
         raise InputError(
             f"Cannot crop this {raw.image_shape[0]}x{raw.image_shape[1]} scan to "
-            f"{shape[0]}x{shape[1]}. Give a --matrix within that size, which every shot enters."
+            f"{shape[0]}x{shape[1]}. Give a `matrix` within that size, which every shot enters."
         )
     return trajectory[:, inside], raw.samples[:, inside]
 

@@ -35,18 +35,11 @@ def open_inputs(
     return scans, settings
 
 
-def open_exemplars(scans: Inputs, settings: Settings) -> tuple[list[Scan], Settings]:
-    """`open_inputs`, for scans that must be of one size."""
-    exemplars, settings = open_inputs(scans, None, settings)
-    check_one_size(exemplars)
-    return exemplars, settings
-
-
 def check_one_size(scans: Sequence[Scan]) -> None:
     """Refuse scans that differ in size."""
     if other := next((scan for scan in scans if scan.shape != scans[0].shape), None):
         sizes = (f"{scan.name} is {scan.shape[0]}x{scan.shape[1]}" for scan in (scans[0], other))
-        raise InputError(f"{' but '.join(sizes)}. Crop the scans to one size with --matrix.")
+        raise InputError(f"{' but '.join(sizes)}. Crop the scans to one size with `matrix`.")
 
 
 def open_scans(
@@ -76,7 +69,7 @@ def open_scans(
         if scan.undersampled and not allow_undersampled:
             raise InputError(
                 f"{scan.name} is undersampled: {scan.sampled_fraction:.1%} of k-space was "
-                "acquired. Give a fully sampled scan, or crop to its dense centre with --matrix; "
+                "acquired. Give a fully sampled scan, or crop to its dense centre with `matrix`; "
                 "`oedipus recon` can reconstruct this one."
             )
     return scans

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates, make_candidates
@@ -19,10 +21,17 @@ from oedipus_jax.operators import (
 )
 from oedipus_jax.studies.problem._settings import Settings, is_generated
 
+_MOST_SHOTS = 100_000
+
 
 @pytree
 class Shots(Candidates):
-    """The columns of a (readout, shot) grid: lines to a search, but with other baselines."""
+    """The columns of a (readout, shot) grid: lines to a search, but with other baselines.
+
+    `by_angle` (L,) lists the shots in order around the centre of k-space.
+    """
+
+    by_angle: Array
 
 
 def trajectory_of(settings: Settings, shape: tuple[int, int]) -> np.ndarray | None:
@@ -33,7 +42,7 @@ def trajectory_of(settings: Settings, shape: tuple[int, int]) -> np.ndarray | No
     if not is_generated(source):
         return read_trajectory(Path(source), shape)
     kind, _, number = str(source).partition(":")
-    if not (number.isascii() and number.isdigit() and 1 <= int(number) <= 100_000):
+    if not (number.isascii() and number.isdigit() and 1 <= int(number) <= _MOST_SHOTS):
         raise InputError(f"Cannot read the trajectory {source!r}. Write it as {kind}:64.")
     shots, side = int(number), max(shape)
     if kind == "radial":
@@ -77,7 +86,15 @@ def candidates_of(scans: Sequence[Scan], settings: Settings) -> Candidates:
         elliptical=settings.elliptical,
         period=settings.period,
     )
-    return candidates if settings.trajectory is None else Shots(**vars(candidates))
+    shots = trajectory_of(settings, scans[0].shape)
+    return candidates if shots is None else Shots(**vars(candidates), by_angle=_by_angle(shots))
+
+
+def _by_angle(trajectory: np.ndarray) -> Array:
+    first, last = (trajectory[0, end] + 1j * trajectory[1, end] for end in (0, -1))
+    # A spoke through the centre is the same spoke after half a turn.
+    period = np.pi if np.abs(first + last).max() < np.abs(last - first).min() / 2 else 2 * np.pi
+    return jnp.asarray(np.argsort((np.angle(last - first) + 1e-6) % period, kind="stable"))
 
 
 def acquired_of(scan: Scan, settings: Settings, shape: tuple[int, int]) -> np.ndarray:
@@ -92,11 +109,11 @@ def acquired_of(scan: Scan, settings: Settings, shape: tuple[int, int]) -> np.nd
     return scan.acquired[np.ix_(rows, columns)]
 
 
-def mask_of(source: Path | np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+def mask_of(source: Path | np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """A boolean mask of the given shape, from a file or an array (one value per line will do)."""
     if not isinstance(source, np.ndarray):
-        return read_mask(source, shape)
-    if source.shape not in (shape, shape[1:]) or not np.isin(source, (0, 1)).all():
+        return np.broadcast_to(read_mask(source, (shape[-2], shape[-1])), shape)
+    if source.shape not in (shape, shape[-1:]) or not np.isin(source, (0, 1)).all():
         raise InputError(f"A mask of shape {source.shape} is not a {shape} grid of 0s and 1s.")
     return np.broadcast_to(source.astype(bool), shape)
 
@@ -117,3 +134,13 @@ def image_of(source: Path | np.ndarray, what: str, shape: tuple[int, int]) -> np
             f"Give finite real numbers of the image's shape, {shape}."
         )
     return np.array(values, float)
+
+
+def roi_of(settings: Settings, shape: tuple[int, int]) -> np.ndarray | None:
+    """The weights of the pixels' errors."""
+    if settings.roi is None:
+        return None
+    roi = image_of(settings.roi, "region of interest", shape)
+    if roi.min() < 0 or not roi.any():
+        raise InputError("The region of interest needs weights of 0 or more, and not all 0.")
+    return roi

@@ -1,43 +1,72 @@
-"""A design's checked inputs, and what its search gives back."""
+"""A design's inputs, checked once."""
 
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
-from oedipus_jax.recon import reconstruct
-from oedipus_jax.search import refine
-from oedipus_jax.studies.design._result import Pattern, package_versions
-from oedipus_jax.studies.evaluation._measure import measure
-from oedipus_jax.studies.problem._inputs import Inputs, open_exemplars
-from oedipus_jax.studies.problem._members import as_designed
+from oedipus_jax.studies.problem._identity import array_digest, package_versions
+from oedipus_jax.studies.problem._inputs import Inputs, check_one_size, open_inputs
+from oedipus_jax.studies.problem._members import distinct_maps, one_channel
 from oedipus_jax.studies.problem._physics import candidates_of, mask_of
-from oedipus_jax.studies.problem._settings import Settings, array_digest
+from oedipus_jax.studies.problem._settings import Settings
 
 
-@dataclass
-class Outcome:
-    """The patterns found, and why the search stopped early if it did."""
+def rate_text(acceleration: float) -> str:
+    """R as every file, stage and job names it."""
+    return f"{acceleration:.12g}"
 
-    patterns: list[Pattern] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    failure: str | None = None
+
+class Budget(NamedTuple):
+    """An acceleration, and how many groups it keeps."""
+
+    acceleration: float
+    size: int
+
+    def __str__(self) -> str:
+        return f"R={rate_text(self.acceleration)}"
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
-    """What to design. `budgets` holds (R, count) in order of R, and `start` is (L,) or None."""
+class Problem:
+    """What to design. The budgets are in order of R, and `start` is (L,) or None."""
 
     scans: Sequence[Scan]
     settings: Settings
     candidates: Candidates
-    budgets: Sequence[tuple[float, int]]
-    start: np.ndarray | None
+    budgets: Sequence[Budget] = ()
+    start: np.ndarray | None = None
+
+    @cached_property
+    def exemplars(self) -> list[Scan]:
+        """The scans as the design sees them: without their coils if it is for one channel."""
+        return [one_channel(scan) if self.settings.single_channel else scan for scan in self.scans]
+
+    @cached_property
+    def members(self) -> list[Scan]:
+        """The ensemble: each image with the maps that it is to be measured through."""
+        if not self.settings.cross_maps:
+            return self.exemplars
+        arrays = distinct_maps(self.exemplars)
+        return [replace(scan, maps=a.maps, kspace=None) for scan in self.exemplars for a in arrays]
+
+    @property
+    def coils(self) -> int:
+        """The most channels of any exemplar."""
+        return max(scan.coils for scan in self.exemplars)
+
+    @property
+    def counts(self) -> list[int]:
+        """The groups that each budget keeps, the most first."""
+        return [budget.size for budget in self.budgets]
 
     def fingerprint(self) -> str:
         """A digest of everything that decides the masks."""
@@ -51,31 +80,38 @@ class Request:
         ]
         return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
-    def refined(self, active: np.ndarray) -> np.ndarray:
-        """The groups after `settings.refine` steps against the exemplars' reconstruction error."""
-        if not self.settings.refine:
-            return active
-        measured = [measure(scan, self.settings) for scan in self.views()]
-        exemplars = [(own.encoding, own.samples, own.reference) for own in measured]
-        return refine(self.candidates, active, exemplars, reconstruct, steps=self.settings.refine)
 
-    def views(self) -> list[Scan]:
-        """The scans as the design sees them."""
-        return [as_designed(scan, self.settings) for scan in self.scans]
-
-
-def make_request(
-    scans: Inputs, accelerations: float | Sequence[float], settings: Settings
-) -> Request:
-    """Check everything that can be checked before the work starts."""
-    exemplars, settings = open_exemplars(scans, settings)
-    candidates = candidates_of(exemplars, settings)
+def budgets_of(candidates: Candidates, accelerations: float | Sequence[float]) -> list[Budget]:
+    """One budget for each distinct R, in rising order."""
     rates = sorted({float(rate) for rate in np.atleast_1d(accelerations)})
     if not rates:
-        raise InputError("There is no acceleration to design for. Give one, such as -R 4.")
-    budgets = [(rate, candidates.budget(rate)) for rate in rates]
-    start = None
+        raise InputError("There is no acceleration to design for. Give one, such as 4.")
+    if len(set(map(rate_text, rates))) < len(rates):
+        raise InputError(f"Two of the accelerations {rates} agree to 12 digits. Give one of them.")
+    return [Budget(rate, candidates.budget(rate)) for rate in rates]
+
+
+def pose_problem(
+    scans: Inputs, accelerations: float | Sequence[float], settings: Settings
+) -> Problem:
+    """Check everything that can be checked before the work starts."""
+    problem, start = _opened(scans, settings), None
+    candidates = problem.candidates
     if settings.start is not None:
         start = candidates.from_mask(mask_of(settings.start, candidates.shape))
         start = (start & np.asarray(candidates.allowed)) | np.asarray(candidates.forced)
-    return Request(exemplars, settings, candidates, budgets, start)
+    return replace(problem, budgets=budgets_of(candidates, accelerations), start=start)
+
+
+def pose_mask(scans: Inputs, mask: ArrayLike, settings: Settings) -> Problem:
+    """The problem that has this mask as its start, and its count as the one budget."""
+    problem = _opened(scans, settings)
+    active = problem.candidates.from_mask(mask_of(np.asarray(mask), problem.candidates.shape))
+    budget = Budget(problem.candidates.total / max(active.sum(), 1), int(active.sum()))
+    return replace(problem, budgets=[budget], start=active)
+
+
+def _opened(scans: Inputs, settings: Settings) -> Problem:
+    exemplars, settings = open_inputs(scans, None, settings)  # A file can bring its own shots.
+    check_one_size(exemplars)
+    return Problem(exemplars, settings, candidates_of(exemplars, settings))

@@ -1,7 +1,6 @@
 """Every choice that shapes a design. Python keywords, config keys and flags share these names."""
 
 import difflib
-import hashlib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -10,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import file_sha256
+from oedipus_jax.studies.problem._identity import array_label
 
 
 def _array_or_path(value: Any) -> Any:
@@ -25,6 +25,8 @@ PHYSICS = ("trajectory", "grid", "voxel", "field_map", "readout_time")
 """The settings that say what a mask's samples are."""
 CONSTRAINTS = ("calib", "exclude", "elliptical")
 """The settings that a design shares with its baselines."""
+COMPARISON_SETTINGS = ("mode", *CONSTRAINTS, *PHYSICS, "seed")
+"""The settings that matter to an evaluation."""
 FILE_SETTINGS = ("exclude", "start", "roi", "field_map", "trajectory")
 
 
@@ -171,16 +173,16 @@ class SettingsFields(BaseModel):
 
     def _supports(self) -> list[str]:
         names = ("sparsity", "support_size", "support_error")
-        return [name for name in names if getattr(self, name) is not None]
+        return [f"`{name}`" for name in names if getattr(self, name) is not None]
 
     def _oracle_only(self) -> list[str]:
         """The settings in use that the Bayesian bound does not take."""
         uses = {
-            "transform": (self.transform, self.levels) != ("db4", 3),
-            "optimality d": self.optimality == "d",
+            "`transform` or `levels`": (self.transform, self.levels) != ("db4", 3),
+            "`optimality=d`": self.optimality == "d",
             "a relaxed method": self.method.startswith("relaxed"),
-            "period": self.period is not None,
-            "trajectory, grid, voxel or field_map": not self.plain_cartesian,
+            "`period`": self.period is not None,
+            "`trajectory`, `grid`, `voxel` or `field_map`": not self.plain_cartesian,
         }
         return self._supports() + [name for name, used in uses.items() if used]
 
@@ -191,46 +193,53 @@ class SettingsFields(BaseModel):
             (len(self._supports()) > 1, f"Give only one of {' and '.join(self._supports())}."),
             (
                 bayes and bool(self._oracle_only()),
-                f"Criterion bayes does not support {', '.join(self._oracle_only())}. "
-                "Use criterion oracle.",
+                f"The Bayesian bound does not support {', '.join(self._oracle_only())}. "
+                "Use `criterion=oracle`.",
             ),
             (
                 not bayes and (self.noise_std is not None or self.tempering is not None),
-                "noise_std and tempering belong to criterion bayes, and these settings use the "
-                "oracle. Leave them out.",
+                "`noise_std` and `tempering` belong to the Bayesian bound, and these settings use "
+                "the oracle. Leave them out.",
             ),
             (
                 self.optimality == "d" and self.roi is not None,
-                "A region of interest weights the trace only. Use optimality a.",
+                "A region of interest weights the trace only. Use `optimality=a`.",
             ),
             (
                 bool(self.refine) and (self.roi is not None or self.ensemble == "worst"),
-                "refine lowers the mean error of whole images, which would undo roi or "
-                "ensemble worst. Leave one out.",
+                "`refine` lowers the mean error of whole images, which would undo `roi` or "
+                "`ensemble=worst`. Leave one out.",
             ),
             (
                 self.start is not None and self.method not in ("auto", "exchange", "forward"),
-                f"Method {self.method} takes no start. Use method exchange or forward.",
+                f"`method={self.method}` takes no `start`. Use exchange or forward.",
             ),
             (
                 (self.field_map is None) != (self.readout_time is None),
-                "field_map and readout_time need each other. Give both.",
+                "`field_map` and `readout_time` need each other. Give both.",
             ),
             (
                 self.field_map is not None and self.mode == "points" and not shots,
                 "All ky-kz points share one readout time, so a field map changes nothing. "
-                "Use it with mode lines or a trajectory.",
+                "Use it with `mode=lines` or a trajectory.",
             ),
             (
                 shots and any(cartesian_only),
-                "calib, elliptical, period, grid and refine are Cartesian. "
+                "`calib`, `elliptical`, `period`, `grid` and `refine` are Cartesian. "
                 "Leave them out with a trajectory.",
             ),
         ]
 
 
 class Settings(SettingsFields):
-    """How to design. Arrays can be given as they are, or as the path of a file."""
+    """How to design. Each field is a keyword, described in `Settings.model_fields`.
+
+    Arrays can be given as they are, or as the path of a file. A bad value raises `InputError`.
+
+    Example:
+        >>> Settings(mode="lines", calib=16).calib
+        16
+    """
 
     def __init__(self, **fields: Any) -> None:
         try:
@@ -258,19 +267,4 @@ def _explain(error: ValidationError) -> str:
     reason = fault["msg"].removeprefix("Value error, ")
     if not name:
         return reason
-    return f"{name} is {fault['input']!r}: {reason}. {Settings.model_fields[name].description}"
-
-
-def array_label(array: np.ndarray) -> str:
-    """How a record names an array."""
-    return f"array {array.shape} sha256:{array_digest(array)}"
-
-
-def array_digest(*arrays: np.ndarray | None) -> str:
-    """A SHA-256 digest of arrays' types, shapes and values."""
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(b"none" if array is None else f"{array.dtype}{array.shape}".encode())
-        if array is not None:
-            digest.update(np.ascontiguousarray(array).tobytes())
-    return digest.hexdigest()
+    return f"`{name}` is {fault['input']!r}: {reason}. {Settings.model_fields[name].description}"

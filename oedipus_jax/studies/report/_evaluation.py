@@ -8,8 +8,8 @@ from typing import Any
 
 from oedipus_jax._files import check_writable, write_text
 from oedipus_jax._text import csv_text, printable, text_table
-from oedipus_jax.studies.design._result import package_versions
-from oedipus_jax.studies.evaluation._scores import Score, rank, training_lines
+from oedipus_jax.studies.evaluation import Exhibit, Score, rank, training_lines
+from oedipus_jax.studies.problem import package_versions
 from oedipus_jax.studies.report._page import render_report
 from oedipus_jax.studies.report._plots import Gallery, save_comparison
 
@@ -31,7 +31,7 @@ class Evaluation:
     notes: tuple[str, ...]
     inputs: tuple[dict[str, Any], ...]
     settings: dict[str, Any]
-    _galleries: tuple[Gallery, ...] = field(repr=False)
+    _galleries: tuple[Exhibit, ...] = field(repr=False)
 
     @property
     def verdicts(self) -> list[str]:
@@ -70,7 +70,15 @@ class Evaluation:
         }
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
-        """Write evaluation.csv, evaluation.json, comparison.png and report.html."""
+        """Write evaluation.csv, evaluation.json, comparison.png and report.html.
+
+        Args:
+            folder: made if it is missing.
+            overwrite: whether to replace earlier files.
+
+        Returns:
+            The files written.
+        """
         folder = Path(folder).expanduser()
         paths = table, record, *_ = evaluation_paths(folder)
         check_writable(paths, overwrite)
@@ -83,7 +91,7 @@ class Evaluation:
 def save_report(evaluation: Evaluation, folder: Path, title: str) -> list[Path]:
     """Write comparison.png and report.html."""
     paths = picture, page = report_paths(folder)
-    galleries = evaluation._galleries
+    galleries = [Gallery(*exhibit) for exhibit in evaluation._galleries]
     save_comparison(galleries, picture)
     write_text(page, render_report(title, evaluation.record(), rank(evaluation.scores), galleries))
     return paths

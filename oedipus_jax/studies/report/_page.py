@@ -10,8 +10,7 @@ import numpy as np
 from PIL import Image
 
 from oedipus_jax._text import printable
-from oedipus_jax.studies.evaluation._origin import Entry
-from oedipus_jax.studies.evaluation._scores import Ranking, grouped
+from oedipus_jax.studies.evaluation import Ranking, grouped
 from oedipus_jax.studies.report._plots import PSF_DECIBELS, Gallery, bound_chart, coloured
 
 
@@ -48,19 +47,7 @@ def render_report(
         decibels=PSF_DECIBELS,
         noise_picture=_noise_picture,
         bound_chart=bound_chart,
-        certificate=certificate,
     )
-
-
-def certificate(entry: Entry, optimality: str) -> str:
-    """How near to the best possible mask a design is proven to be, or "" if nothing is proven."""
-    if entry.lower_bound is None:
-        return ""
-    gap = max(entry.trace - entry.lower_bound, 0)
-    if optimality == "d" or entry.lower_bound <= 0:  # A logarithm has no percentages.
-        return f"within {gap:.3g} of the best possible mask"
-    # Rounded up, so that the claim stays true.
-    return f"within {np.ceil(1000 * gap / entry.lower_bound) / 10:g}% of the best possible mask"
 
 
 def _noise_picture(noise: np.ndarray) -> Image.Image:

@@ -3,7 +3,6 @@
 import io
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +11,8 @@ from scipy import ndimage
 
 from oedipus_jax._files import atomic_path
 from oedipus_jax._text import printable
-from oedipus_jax.data import Scan
 from oedipus_jax.data._grid import to_image
-from oedipus_jax.studies.evaluation._origin import Entry, Origin
-from oedipus_jax.studies.evaluation._scores import Score
+from oedipus_jax.studies.evaluation import Entry, Exhibit, Panel
 
 PSF_DECIBELS = 50
 _TRAJECTORY_SIDE = 512
@@ -23,23 +20,8 @@ _CELL, _GAP, _HEADING = 280, 10, 84  # pixels of the comparison
 _LONGEST_LABEL = 30
 
 
-@dataclass(frozen=True, eq=False)
-class Panel:
-    """One pattern and the image that it gave."""
-
-    score: Score
-    mask: np.ndarray
-    image: np.ndarray
-    origin: Origin | None
-
-
-@dataclass(frozen=True, eq=False)
-class Gallery:
-    """The patterns of one count, on one scan under one penalty, drawn to common scales."""
-
-    scan: Scan
-    trajectory: np.ndarray | None
-    panels: tuple[Panel, ...]
+class Gallery(Exhibit):
+    """An exhibit, drawn to common scales."""
 
     @property
     def aspect(self) -> float:
@@ -67,14 +49,7 @@ class Gallery:
         return coloured(share / self.error_top, "inferno")
 
     def sampling(self, panel: Panel) -> Image.Image:
-        """The mask, or the chosen shots in k-space."""
-        if self.trajectory is None:
-            return coloured(panel.mask, "gray")
-        picture = Image.new("RGB", (2 * _TRAJECTORY_SIDE,) * 2)
-        pen = ImageDraw.Draw(picture)
-        for shot in (self.trajectory[::-1, :, panel.mask.any(0)].T + 0.5) * picture.width:
-            pen.line(shot.ravel().tolist(), fill="white", width=3)
-        return picture.reduce(2)
+        return sampling_picture(panel.mask, self.trajectory)
 
     def density(self, panel: Panel) -> Image.Image:
         """The share of k-space that is sampled near each point."""
@@ -97,6 +72,17 @@ class Gallery:
         hits = np.zeros(self.scan.shape)
         np.add.at(hits, tuple(cells), 1)
         return hits
+
+
+def sampling_picture(mask: np.ndarray, trajectory: np.ndarray | None) -> Image.Image:
+    """The mask, or the chosen shots in k-space."""
+    if trajectory is None:
+        return coloured(mask, "gray")
+    picture = Image.new("RGB", (2 * _TRAJECTORY_SIDE,) * 2)
+    pen = ImageDraw.Draw(picture)
+    for shot in (trajectory[::-1, :, mask.any(0)].T + 0.5) * picture.width:
+        pen.line(shot.ravel().tolist(), fill="white", width=3)
+    return picture.reduce(2)
 
 
 def coloured(values: np.ndarray, colours: str) -> Image.Image:

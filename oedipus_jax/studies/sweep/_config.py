@@ -21,13 +21,7 @@ from pydantic import (
 )
 
 from oedipus_jax.data import LoadOptions
-from oedipus_jax.studies.problem._settings import (
-    FILE_SETTINGS,
-    Settings,
-    SettingsFields,
-    Size,
-    is_generated,
-)
+from oedipus_jax.studies.problem import FILE_SETTINGS, Settings, SettingsFields, Size, is_generated
 
 FORMAT_VERSION = 1
 _Item = TypeVar("_Item")

@@ -7,7 +7,7 @@ from typing import Any
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import check_writable, write_text
-from oedipus_jax.studies.design._result import describe_input, package_versions
+from oedipus_jax.studies.problem import describe_input, package_versions
 from oedipus_jax.studies.sweep._graph import Graph
 from oedipus_jax.studies.sweep._jobs import digest
 from oedipus_jax.studies.sweep._study import Study
@@ -55,7 +55,7 @@ def check_folder(folder: Path) -> str | None:
         if (folder / name).exists():
             raise InputError(
                 f"{folder / name} exists, and is not from a study that this version can continue. "
-                "Choose another --out, or move it away."
+                "Choose another `out`, or move it away."
             )
     return None
 
@@ -73,7 +73,7 @@ def claim_folder(folder: Path, record: dict[str, Any]) -> Path | None:
                 (folder / name).rename(archive / name)
         except OSError as error:
             raise InputError(
-                f"Cannot move earlier results to {archive}: {error.strerror}. Choose another --out."
+                f"Cannot move earlier results to {archive}: {error.strerror}. Choose another `out`."
             ) from error
     write_record(folder, record)
     return archive

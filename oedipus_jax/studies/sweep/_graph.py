@@ -4,14 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from oedipus_jax.studies.evaluation._baselines import baseline_names
-from oedipus_jax.studies.problem._settings import make_settings
-from oedipus_jax.studies.sweep import _work
+from oedipus_jax.studies.evaluation import baseline_names
+from oedipus_jax.studies.problem import make_settings, rate_text
 from oedipus_jax.studies.sweep._config import ReconstructionSpec, View, nearest
 from oedipus_jax.studies.sweep._jobs import Job, Outcome, Output
 from oedipus_jax.studies.sweep._problem import Problem, make_problem, only_candidates, only_physics
 from oedipus_jax.studies.sweep._scans import Library, Slice
 from oedipus_jax.studies.sweep._study import Point, Study
+from oedipus_jax.studies.sweep._work import (
+    at,
+    baseline_job,
+    design_job,
+    reconstruction_job,
+    trace_job,
+    tuning_job,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +34,7 @@ class Sampling:
 
     @property
     def label(self) -> str:
-        return f"{self.name} R={self.acceleration:g}"
+        return f"{self.name} R={rate_text(self.acceleration)}"
 
 
 @dataclass(frozen=True)
@@ -76,8 +83,8 @@ def _design(graph: Graph, point: Point, name: str) -> list[Sampling]:
     problem = make_problem(graph.library, point, name)
     job = graph.add(
         point,
-        f"design {name} R={','.join(f'{r:g}' for r in problem.counts)}",
-        _work.design_job,
+        f"design {name} R={','.join(map(rate_text, problem.counts))}",
+        design_job,
         scans=graph.library.group(problem.training),
         accelerations=list(problem.counts),
         settings=problem.settings,
@@ -85,10 +92,10 @@ def _design(graph: Graph, point: Point, name: str) -> list[Sampling]:
     view: View = "single" if problem.settings.single_channel else "all"
     samplings = []
     for r in problem.counts:
-        sampling = Sampling(point, name, r, problem, Output(job, _work.at("mask", r)), None)
+        sampling = Sampling(point, name, r, problem, Output(job, at("mask", r)), None)
         samplings.append(sampling)
         for metric in ("trace", "lower_bound", "seconds"):
-            value = Output(job, metric if metric == "seconds" else _work.at(metric, r))
+            value = Output(job, metric if metric == "seconds" else at(metric, r))
             graph.measurements.append(Measurement(sampling, metric, value, view))
     return samplings
 
@@ -103,8 +110,8 @@ def _baselines(graph: Graph, point: Point) -> list[Sampling]:
         for view, (r, count) in ((v, c) for v in config.channels for c in problem.counts.items()):
             job = graph.add(
                 point,
-                f"baseline {name} R={r:g}, {view} channels",
-                _work.baseline_job,
+                f"baseline {name} R={rate_text(r)}, {view} channels",
+                baseline_job,
                 name=name,
                 scans=graph.library.group(problem.training, view),
                 count=count,
@@ -123,7 +130,7 @@ def _trace(graph: Graph, sampling: Sampling, view: View) -> None:
     job = graph.add(
         sampling.point,
         f"bound of {sampling.label}, {view} channels",
-        _work.trace_job,
+        trace_job,
         scans=graph.library.group(problem.training),
         mask=sampling.mask,
         settings=settings,
@@ -148,7 +155,7 @@ def _reconstructions(
             job = graph.add(
                 point,
                 f"reconstruct {subject.scan.name} from {sampling.label}, {view} channels, {name}",
-                _work.reconstruction_job,
+                reconstruction_job,
                 scans=library.group([subject], view),
                 mask=sampling.mask,
                 settings=physics,
@@ -171,7 +178,7 @@ def _lam_factor(
     job = graph.add(
         model.point,
         f"tune {spec.penalty} on {model.label}, {view} channels",
-        _work.tuning_job,
+        tuning_job,
         scans=graph.library.group(training, view),
         mask=model.mask,
         settings=only_physics(model.problem.settings),

@@ -14,8 +14,7 @@ import numpy as np
 
 from oedipus_jax._files import atomic_path
 from oedipus_jax.data import Scan
-from oedipus_jax.studies.design._result import package_versions
-from oedipus_jax.studies.problem._settings import Settings, array_digest
+from oedipus_jax.studies.problem import Settings, array_digest, package_versions
 
 FORMAT_VERSION = 1
 Status = Literal["ok", "singular", "failed", "skipped"]
@@ -70,8 +69,9 @@ class Scans:
 
 
 def _content(scan: Scan) -> dict[str, Any]:
-    labels = ("name", "sha256", "notes")
-    return {name: value for name, value in vars(scan).items() if name not in labels}
+    # A switch that is off leaves the hash as it was before that switch existed.
+    fields = {name: value for name, value in vars(scan).items() if value is not False}
+    return {name: fields[name] for name in fields.keys() - {"name", "sha256", "notes"}}
 
 
 @cache

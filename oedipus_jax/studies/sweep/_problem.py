@@ -10,24 +10,24 @@ import numpy as np
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
-from oedipus_jax.studies.problem._gridding import GriddedScan
-from oedipus_jax.studies.problem._physics import (
-    candidates_of,
-    encoding_of,
-    image_of,
-    mask_of,
-    trajectory_of,
-)
-from oedipus_jax.studies.problem._settings import (
+from oedipus_jax.studies.design import estimate_cost
+from oedipus_jax.studies.problem import (
     CONSTRAINTS,
     FILE_SETTINGS,
     PHYSICS,
+    GriddedScan,
     Settings,
     array_digest,
+    budgets_of,
+    candidates_of,
+    check_one_size,
+    encoding_of,
+    image_of,
     is_generated,
     make_settings,
+    mask_of,
+    trajectory_of,
 )
-from oedipus_jax.studies.running._cost import estimate_cost
 from oedipus_jax.studies.sweep._scans import Library, Slice
 from oedipus_jax.studies.sweep._study import Point
 
@@ -57,13 +57,10 @@ def make_problem(library: Library, point: Point, design: str | None) -> Problem:
     own = None if design is None else config.designs[design]
     training = library.named(point, (own and own.train) or config.train)
     scans = [item.scan for item in training]
-    for other in (*training, *library.named(point, [*config.train, *config.test])):
-        if other.scan.shape != scans[0].shape:
-            raise point.origins.error(
-                ("scans",),
-                f"{scans[0].name!r} has the shape {scans[0].shape} but {other.scan.name!r} "
-                f"{other.scan.shape}. Crop all to one size with matrix: [ROWS, COLUMNS].",
-            )
+    with _located(point, ("scans",)):
+        check_one_size(
+            [*scans, *(s.scan for s in library.named(point, config.train + config.test))]
+        )
     place = ("settings",) if design is None else ("designs", design)
     given = (own or config.settings).settings()
     with _located(point, place):
@@ -71,7 +68,7 @@ def make_problem(library: Library, point: Point, design: str | None) -> Problem:
         candidates = candidates_of(scans, settings)
     listed = own.accelerations if own else []
     with _located(point, (*place, "accelerations") if listed else ("accelerations",)):
-        counts = {r: candidates.budget(r) for r in sorted(listed or config.accelerations)}
+        counts = dict(budgets_of(candidates, listed or config.accelerations))
     if own or "trace" in config.metrics:
         # The estimate builds the transform and the support, and so finds their faults.
         with _located(point, place):

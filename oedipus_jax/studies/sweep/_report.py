@@ -1,15 +1,13 @@
 """A study's plots, and its page."""
 
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any
 
 from PIL import Image
 
 from oedipus_jax._files import atomic_path, write_text
-from oedipus_jax.studies.problem._physics import trajectory_of
-from oedipus_jax.studies.report._page import render_page
-from oedipus_jax.studies.report._plots import Gallery, Panel
+from oedipus_jax.studies.problem import trajectory_of
+from oedipus_jax.studies.report import render_page, sampling_picture
 from oedipus_jax.studies.sweep._graph import Graph
 from oedipus_jax.studies.sweep._summary import chart, compare
 from oedipus_jax.studies.sweep._table import Outcomes, Row, found_mask, samplings_of
@@ -49,11 +47,10 @@ def _mask_pictures(graph: Graph, outcomes: Outcomes) -> list[tuple[str, Image.Im
         mask = found_mask(sampling, outcomes)
         if mask is None or (key := (sampling.label, mask.tobytes())) in pictures:
             continue
-        scan = sampling.problem.training[0].scan
-        gallery = Gallery(scan, trajectory_of(sampling.problem.settings, scan.shape), ())
+        shots = trajectory_of(sampling.problem.settings, sampling.problem.training[0].scan.shape)
         view = "tuned on one channel" if sampling.view == "single" else ""
         caption = ", ".join(filter(None, (sampling.label, view, sampling.point.label)))
-        pictures[key] = caption, gallery.sampling(cast(Panel, SimpleNamespace(mask=mask)))
+        pictures[key] = caption, sampling_picture(mask, shots)
         if len(pictures) == _MOST_MASKS:
             break
     return list(pictures.values())

@@ -19,6 +19,7 @@ from oedipus_jax.studies.sweep._jobs import Outcome, Store
 from oedipus_jax.studies.sweep._report import write_report
 from oedipus_jax.studies.sweep._schedule import Executor, InProcess, kept_jobs, run_jobs
 from oedipus_jax.studies.sweep._study import Study, load_study
+from oedipus_jax.studies.sweep._summary import compare
 from oedipus_jax.studies.sweep._table import (
     found_mask,
     make_rows,
@@ -30,7 +31,7 @@ from oedipus_jax.studies.sweep._table import (
 
 @dataclass(frozen=True)
 class StudyResult:
-    """What `run_study` found.
+    """What `run_study` found. Print it for tables of the scores.
 
     Attributes:
         rows: those of results.csv, with numbers as numbers and None for a missing value.
@@ -45,6 +46,9 @@ class StudyResult:
     computed: int
     reused: int
     earlier: Path | None
+
+    def __str__(self) -> str:
+        return "\n".join(line for table in compare(self.rows) for line in (*table.lines(), ""))
 
 
 def list_jobs(study: Study, out: Path | None) -> list[tuple[str, bool]]:
@@ -75,6 +79,16 @@ def run_study(
         overrides: changes such as "accelerations=[2, 4]" or "designs.mine.sparsity=0.1".
         scheduler: the address of a Dask scheduler. By default jobs run in this process.
         progress: show progress on standard error.
+
+    Returns:
+        The rows of results.csv, and what went wrong.
+
+    Example:
+        >>> config = "{scans: {a: {demo: 0}}, train: a, accelerations: 4, metrics: trace}"
+        >>> _ = Path("study.yaml").write_text(config)
+        >>> changes = ["matrix=[16, 16]", "designs={paper: {method: sbs}}"]
+        >>> run_study("study.yaml", "study", changes).rows[0]["count"]
+        64
     """
     study, folder = load_study(config, overrides), Path(out).expanduser()
     check_folder(folder)

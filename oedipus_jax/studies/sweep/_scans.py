@@ -8,10 +8,7 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import LoadOptions, Scan, demo_scan, simulate_scan
-from oedipus_jax.studies.evaluation._origin import slice_of
-from oedipus_jax.studies.problem._inputs import open_scans
-from oedipus_jax.studies.problem._members import one_channel
-from oedipus_jax.studies.problem._settings import array_digest
+from oedipus_jax.studies.problem import array_digest, one_channel, open_scans, slice_of
 from oedipus_jax.studies.sweep._config import Simulation, View
 from oedipus_jax.studies.sweep._jobs import Scans, digest
 from oedipus_jax.studies.sweep._study import Point

@@ -1,8 +1,9 @@
 """Running jobs in the order of their needs, each once, and none that was kept."""
 
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Protocol
 
@@ -68,14 +69,12 @@ def run_jobs(
 ) -> Iterator[tuple[Job, Outcome, bool]]:
     """Yield each job as it ends, with its outcome and whether that took work."""
     outcomes: dict[str, Outcome] = {}
-    waiting = {job.key: {need.job.key for need in job.needs} for job in jobs}
-    dependents: dict[str, list[Job]] = defaultdict(list)
-    for job in jobs:
-        for key in waiting[job.key]:
-            dependents[key].append(job)
-    unblocked = deque(job for job in jobs if not job.needs)
+    by_key, unblocked = {job.key: job for job in jobs}, deque[Job]()
+    order = TopologicalSorter({job.key: [need.job.key for need in job.needs] for job in jobs})
+    order.prepare()
     running: dict[str, list[Job]] = {}  # Jobs that prove the same once filled in share a run.
-    while unblocked or running:
+    while order.is_active():
+        unblocked += (by_key[key] for key in order.get_ready())
         if unblocked:
             ended, worked = [unblocked.popleft()], False
             ready = resolve(ended[0], outcomes.get)
@@ -96,7 +95,4 @@ def run_jobs(
         for job in ended:
             outcomes[job.key] = outcome
             yield job, outcome, worked and job is ended[0]
-            for dependent in dependents[job.key]:
-                waiting[dependent.key].remove(job.key)
-                if not waiting[dependent.key]:
-                    unblocked.append(dependent)
+            order.done(job.key)

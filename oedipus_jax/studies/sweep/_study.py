@@ -14,7 +14,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.studies.problem._settings import Settings
+from oedipus_jax.studies.problem import Settings
 from oedipus_jax.studies.sweep._config import FORMAT_VERSION, Config, FaultAt, nearest
 from oedipus_jax.studies.sweep._yaml import Place, parse_yaml, read_yaml
 

@@ -10,7 +10,7 @@ from statistics import fmean
 import numpy as np
 from PIL import Image
 
-from oedipus_jax._text import printable
+from oedipus_jax._text import printable, text_table
 from oedipus_jax.studies.sweep._table import Row
 
 _LONGEST_LABEL = 40
@@ -36,6 +36,21 @@ class Comparison:
     @property
     def swept(self) -> bool:
         return any(point for point, _ in self.cells)
+
+    def lines(self) -> list[str]:
+        """The table as text."""
+        rows = [
+            [f"{point} R={r:g}".strip(), *(self.text(line.get(n)) for n in self.patterns), ""]
+            for (point, r), line in self.cells.items()
+        ]
+        table = text_table([["", *self.patterns, ""], *rows])
+        return [f"{self.metric}, {self.role} ({printable(self.condition)})", *table]
+
+    @staticmethod
+    def text(cell: float | str | None) -> str:
+        if cell is None or isinstance(cell, str):
+            return cell or "-"
+        return f"{cell:.4f}" if abs(cell) < 1 else f"{cell:.5g}"
 
     def best(self, line: dict[str, float | str]) -> float | None:
         """The best of a line's values; None for criteria, which may not be the same one."""

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from oedipus_jax.studies.evaluation._measure import own_samples
-from oedipus_jax.studies.evaluation._record import mask_name
-from oedipus_jax.studies.problem._physics import trajectory_of
+from oedipus_jax.studies.evaluation import mask_name, own_samples
+from oedipus_jax.studies.problem import trajectory_of
 from oedipus_jax.studies.sweep._graph import Graph, Measurement, Sampling
 from oedipus_jax.studies.sweep._jobs import Outcome, digest
 

@@ -8,12 +8,9 @@ import jax
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.studies.design._design import criterion_value, design
-from oedipus_jax.studies.design._result import SingularBoundError
-from oedipus_jax.studies.evaluation._baselines import make_baseline
-from oedipus_jax.studies.evaluation._measure import measure, metrics_of, reconstruct_with, tune_lam
-from oedipus_jax.studies.problem._physics import candidates_of
-from oedipus_jax.studies.problem._settings import Settings
+from oedipus_jax.studies.design import SingularBoundError, criterion_value, design
+from oedipus_jax.studies.evaluation import make_baseline, measure, reconstructor_named, tune_lam
+from oedipus_jax.studies.problem import Settings, candidates_of, rate_text
 from oedipus_jax.studies.sweep._jobs import Job, Outcome, Scans
 
 
@@ -35,7 +32,7 @@ def perform(job: Job, checkpoints: Path | None = None, progress: bool = False) -
 
 def at(name: str, acceleration: float) -> str:
     """The name of a design job's value for one R."""
-    return f"{name}_R{acceleration:.12g}"
+    return f"{name}_R{rate_text(acceleration)}"
 
 
 def design_job(
@@ -61,7 +58,8 @@ def baseline_job(name: str, scans: Scans, count: int, settings: Settings, penalt
     """A baseline's mask, with its free choices made on the training scans."""
     training = [measure(scan, settings) for scan in scans.items]
     candidates = candidates_of(scans.items, settings)
-    mask, detail = make_baseline(name, candidates, count, training, penalty, settings.seed)
+    judge = reconstructor_named(penalty)
+    mask, detail = make_baseline(name, candidates, count, training, judge, settings.seed)
     return Outcome({"mask": mask}, note=detail)
 
 
@@ -76,7 +74,7 @@ def trace_job(scans: Scans, mask: np.ndarray, settings: Settings) -> Outcome:
 def tuning_job(scans: Scans, mask: np.ndarray, settings: Settings, penalty: str) -> Outcome:
     """The best multiple of the default λ on the training scans."""
     training = [measure(scan, settings) for scan in scans.items]
-    return Outcome({"lam_factor": tune_lam(training, mask, penalty)})
+    return Outcome({"lam_factor": tune_lam(training, mask, reconstructor_named(penalty))})
 
 
 def reconstruction_job(
@@ -85,7 +83,7 @@ def reconstruction_job(
     """Every image metric of one scan, so that asking for another later costs nothing."""
     (scan,) = scans.items
     measured = measure(scan, settings)
-    image = reconstruct_with(measured, mask, penalty, lam_factor)
+    image = measured.image(mask, reconstructor_named(penalty), lam_factor)
     if not np.isfinite(image).all():
         raise InputError("The reconstruction is not finite. Choose another lam_factor.")
-    return Outcome(metrics_of(measured, image) | {"lam_factor": lam_factor})
+    return Outcome(measured.metrics(image) | {"lam_factor": lam_factor})

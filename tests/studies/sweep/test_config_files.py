@@ -70,7 +70,11 @@ def test_a_config_means_the_same_however_it_is_saved(load, tiny_text, save):
         ("train: [head]", "train: [head]\ntrain: [moved]", "line 7: 'train' .* on line 6"),
         ("train: [head]", "train: [head]\nmode: lines", "under 'settings'"),
         ("{method: sbs}", "sbs", "designs.mine: Got 'sbs'. Give keys"),
-        ("{method: sbs}", "{criterion: bayes}", "designs.mine: Criterion bayes does not support"),
+        (
+            "{method: sbs}",
+            "{criterion: bayes}",
+            "designs.mine: The Bayesian bound does not support",
+        ),
         ("mine", "uniform", "A baseline has this name"),
         ("  criterion", "\tcriterion", "line 10: .* not tabs"),
         ("matrix: ", "matrix:\xa0", "non-breaking spaces"),
@@ -116,7 +120,7 @@ def test_bad_overrides_and_sweeps(load, tiny_text, overrides, message):
     ("override", "message"),
     [
         ("scans.moved={file: nowhere.npz}", "scans.moved: .*nowhere.npz does not exist"),
-        ("scans.moved.load.matrix=[8, 8]", "Crop all to one size"),
+        ("scans.moved.load.matrix=[8, 8]", "Crop the scans to one size"),
         ("baselines=[poison]", "baselines.0: .* mean 'poisson'"),
         ("accelerations=999", "accelerations: R=999 keeps none"),
         ("transform=db44x", "designs.mine: .*db44x"),

@@ -26,4 +26,6 @@ def test_the_exit_status_says_whether_a_job_failed(invoke, first_run, tmp_path):
     out = shutil.copytree(first_run[0], tmp_path / "out")
     good, bad = invoke("--out", out), invoke("memory_gb=1e-6", "--out", out)
     assert good.exit_code == 0 and "Ran 0 jobs and reused 11" in good.stdout
+    score = next(row for row in first_run[1].rows if row["scan"] == "moved")["value"]
+    assert "nrmse, held-out" in good.stdout and f"{score:.4f}" in good.stdout
     assert bad.exit_code == 1 and "Failed: design mine" in bad.stderr and "earlier" in bad.stderr

@@ -206,6 +206,6 @@ def test_names_stay_text(tiny, folder):
 
 def test_results_that_are_not_a_studys_are_left_alone(tiny, tmp_path):
     (tmp_path / "results.csv").write_text("mine")
-    with pytest.raises(InputError, match="Choose another --out"):
+    with pytest.raises(InputError, match="Choose another `out`"):
         run_study(tiny, tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]

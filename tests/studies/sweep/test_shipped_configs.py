@@ -6,14 +6,16 @@ import runpy
 import shutil
 from pathlib import Path
 
+import dense
 import jax
 import numpy as np
 import pytest
 import scipy.io
 
 from oedipus_jax.data import demo_scan
-from oedipus_jax.studies.sweep import load_study, run_study
-from oedipus_jax.studies.sweep._run import list_jobs
+from oedipus_jax.studies.evaluation import measure, reconstructor_named
+from oedipus_jax.studies.sweep import list_jobs, load_study, run_study
+from oedipus_jax.studies.sweep._graph import make_graph
 
 ROOT = Path(__file__).parents[3]
 CONFIGS = sorted(path.stem for path in (ROOT / "configs").glob("*.yaml"))
@@ -67,6 +69,32 @@ def data(tmp_path_factory):
     return str(root)
 
 
+def shrunk(name):
+    return ["matrix=[16, 16]", *SHRINK.get(name, [SBS])]
+
+
+def dense_error(measurement, mask, lam_factor):
+    """The NRMSE of the same objective's minimiser, by ADMM on explicit matrices."""
+    sampling, units = measurement.sampling, np.eye(256).reshape(-1, 16, 16)
+    penalty = sampling.point.config.reconstructions[measurement.reconstruction].penalty
+    with jax.enable_x64(False):
+        scan = measure(measurement.subject.seen(measurement.view), sampling.problem.settings)
+        lam = lam_factor * scan.default_lam(mask, reconstructor_named(penalty))
+        rows = np.asarray(jax.jit(jax.vmap(scan.encoding.forward))(units), complex)[..., mask]
+    rows, samples = rows.reshape(256, -1).T, np.asarray(scan.samples)[:, mask].ravel()
+    differences = [(np.roll(units, -1, axis) - units).reshape(256, -1).T for axis in (1, 2)]
+    bands = np.stack(differences if penalty == "tv" else [dense.wavelet_matrix((16, 16))])
+    analysis, rho = bands.reshape(-1, 256), 0.1
+    inverse = np.linalg.inv(rows.conj().T @ rows + rho * analysis.T @ analysis)
+    split = dual = np.zeros(bands.shape[:2])
+    for _ in range(1000):
+        image = inverse @ (rows.conj().T @ samples + rho * analysis.T @ (split - dual).ravel())
+        point = (analysis @ image).reshape(dual.shape) + dual
+        split = point * np.maximum(1 - lam / 2 / rho / (np.linalg.norm(point, axis=0) + 1e-30), 0)
+        dual = point - split
+    return np.linalg.norm(image - np.ravel(scan.reference)) / np.linalg.norm(scan.reference)
+
+
 @pytest.fixture(scope="module")
 def run(data, tmp_path_factory):
     """Runs a config. All share one folder, and so their common jobs."""
@@ -79,8 +107,8 @@ def run(data, tmp_path_factory):
                 path = ROOT / "configs" / f"{name}.yaml"
                 if name.startswith("ablation"):
                     assert list_jobs(load_study(path, ["matrix=[16, 16]"]), None)
-                overrides = ["matrix=[16, 16]", *SHRINK.get(name, [SBS])]
-                assert run_study(path, folder, overrides).problems == ()
+                assert run_study(path, folder, shrunk(name)).problems == ()
+            shutil.copytree(folder / "masks", tables / name / "masks")
             shutil.copy(folder / "results.csv", table)
         with table.open(encoding="utf-8", newline="") as stream:
             return table, list(csv.DictReader(stream))
@@ -100,16 +128,25 @@ def tables(capsys):
 
 
 @pytest.mark.parametrize("name", CONFIGS)
-def test_a_config_runs(run, name):
+def test_a_config_runs(run, name, data, monkeypatch):
     if name == "radial":
         pytest.importorskip("nufftax")
-    _, rows = run(name)
+    table, rows = run(name)
     errors = [row for row in rows if row["metric"] == "nrmse"]
     assert len(errors) >= 6 and {row["kind"] for row in errors} == {"design", "baseline"}
     assert not name.startswith("paper") or {row["data"] for row in errors} == {"semi-synthetic"}
     assert "held-out" in {row["role"] for row in errors}
     for row in errors:
-        assert (row["pattern"], row["status"]) == ("SCO", "singular") or 0 < float(row["value"]) < 2
+        assert row["status"] == "ok" or (row["pattern"], row["status"]) == ("SCO", "singular")
+    monkeypatch.setenv("OEDIPUS_DATA", data)
+    graph = make_graph(load_study(ROOT / "configs" / f"{name}.yaml", shrunk(name)))
+    measurements = [each for each in graph.measurements if each.metric == "nrmse"]
+    row, measurement = next(
+        pair for pair in zip(errors, measurements, strict=True) if pair[0]["role"] == "held-out"
+    )
+    mask = np.load(table.with_suffix("") / row["mask"])
+    expected = dense_error(measurement, mask, float(row["lam_factor"]))
+    assert float(row["value"]) == pytest.approx(expected, rel=0.02)
     assert len({(r["acceleration"], r["count"]) for r in rows}) == len({r["count"] for r in rows})
 
 

@@ -1,117 +1,140 @@
-"""From scans and settings to a Bayesian bound."""
+"""The Bayesian bound as an objective."""
 
+import functools
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
-from oedipus_jax.bounds import Bound, Candidates, bayes_bound, estimate_prior
+from oedipus_jax._errors import InputError
+from oedipus_jax.bounds import Bound, bayes_bound, estimate_prior, local_blocks
+from oedipus_jax.bounds._bound import true_bound
+from oedipus_jax.bounds._model import with_precision
+from oedipus_jax.bounds._probes import probe_bound
 from oedipus_jax.data import Scan, noise_level
 from oedipus_jax.operators import cartesian_encoding
-from oedipus_jax.studies.problem._members import distinct_maps, roi_of
-from oedipus_jax.studies.problem._settings import Settings
+from oedipus_jax.search import LocalTracker, Tracker
+from oedipus_jax.studies.design.criteria._objective import (
+    Assessment,
+    Objective,
+    swinging_excursions,
+    wide_excursions,
+)
+from oedipus_jax.studies.problem import Budget, distinct_maps, evenly, roi_of
+from oedipus_jax.studies.running import Cost
 
 # Errors in the coil maps, relative to the signal.
 _MISMATCH = 0.03
 # The noise, relative to the spectrum's median. Below this range model errors dominate it; above,
 # a Gaussian model gives up on outer k-space long before a sparse reconstruction does.
 _NOISE_RANGE = (0.07, 0.12)
-_MOST_MAP_SETS = 3
+_MOST_MAP_SETS = 3  # In the average case, more arrays cost time and change little.
+_LARGEST_DENSE = 1100  # Pixels. Beyond this, probing is quicker than inverting.
+_MAP_BLUR = 1.5  # Pixels. A noise map is only looked at, so blur can stand in for more draws.
+_LINE_FLIPS, _POINT_SWINGS = 26, 6  # An exchange gains next to nothing after these.
+
+_probe_bound = jax.jit(probe_bound)
 
 
-class Trial(NamedTuple):
-    """One variant of the design: the prior's tempering, and the discount on conjugate pairs."""
+class BayesObjective(Objective):
+    """The posterior variance of the whole image, under a prior estimated from the exemplars."""
 
-    tempering: float
-    discount: float
-
-
-def trials_of(settings: Settings, coils: int) -> tuple[Trial, ...]:
-    """The variants among which reconstruction of the exemplars decides."""
-    if settings.method != "auto" or settings.tempering is not None or settings.start is not None:
-        return (Trial(settings.tempering or 1.0, 0.0),)
-    if settings.mode == "lines":
-        if coils > 1:
-            return Trial(1.0, 0.0), Trial(0.8, 0.0), Trial(0.6, 0.0)
-        return Trial(1.0, 0.0), Trial(1.0, 0.2), Trial(1.0, 0.55), Trial(0.85, 0.2)
-    if coils > 1:
-        return Trial(0.8, 0.1), Trial(0.6, 0.1)
-    return Trial(1.0, 0.2), Trial(0.9, 0.5), Trial(0.7, 0.25)
-
-
-def coil_sets(members: Sequence[Scan], settings: Settings) -> list[Scan]:
-    """The scans whose maps make the ensemble. The average case pools all images into one prior."""
-    if settings.ensemble == "worst":
-        return list(members)
-    return evenly(distinct_maps(members), _MOST_MAP_SETS)
-
-
-def evenly(scans: Sequence[Scan], most: int) -> list[Scan]:
-    """At most `most` of the scans, evenly spread."""
-    kept = min(most, len(scans))
-    return [scans[(2 * index + 1) * len(scans) // (2 * kept)] for index in range(kept)]
-
-
-def bayes_bound_of(
-    members: Sequence[Scan],
-    settings: Settings,
-    candidates: Candidates,
-    tempering: float | None = None,
-) -> Bound:
-    """The ensemble's bound. Each scan is normalised, so that none counts more for its scale."""
-    tempering, scans = tempering or settings.tempering or 1.0, coil_sets(members, settings)
-    images = [scan.image / np.linalg.norm(scan.image) for scan in members]
-    if settings.ensemble == "worst":
-        priors = [estimate_prior(image, tempering=tempering) for image in images]
-    else:
-        priors = [estimate_prior(images, tempering=tempering)] * len(scans)
-    encodings = [
-        cartesian_encoding(
-            None if scan.maps is None else scan.maps / _coil_gain(scan), image_shape=scan.shape
+    def cost(self) -> Cost:
+        problem, settings = self.problem, self.problem.settings
+        coils, members, layout = problem.coils, len(self._coil_sets), problem.candidates.layout
+        if problem.candidates.kind == "points":
+            blocks, size, touched = math.prod(-(-side // 6) for side in layout), 144, 4
+            exchanged = settings.method == "exchange" or settings.start is not None
+        else:
+            blocks, size, touched, exchanged = 40, layout[-1], 40, False
+        flips = 5 * sum(problem.counts) if exchanged else max(problem.counts)
+        flips = len(problem.candidates) - min(problem.counts) if settings.method == "sbs" else flips
+        flip = touched * (size**2 * (3e-9 + 8e-10 * coils) + size * coils**3 * 4e-9)
+        search = blocks * size**3 * 6e-10 * (2 + coils / 2) + flips * flip
+        probes = len(problem.budgets) * problem.scans[0].image.size * (coils + 1) * 1e-5
+        return Cost(
+            members * (search + probes), 40 * members * blocks * size * (size + 2 * coils**2)
         )
-        for scan in scans
-    ]
-    levels = [
-        (settings.noise_std or noise_level(scan)) / (np.linalg.norm(scan.image) * _coil_gain(scan))
-        for scan in members
-    ]
-    noise = float(np.median(levels))
-    if settings.noise_std is None:
-        typical = np.median([prior.transform.gain for prior in priors])  # type: ignore[attr-defined]
-        noise = float(np.clip(noise, *(typical * np.array(_NOISE_RANGE))))
-    return bayes_bound(
-        encodings,
-        priors,
-        candidates,
-        noise_std=noise,
-        mismatch=_MISMATCH,
-        rule=settings.ensemble,
-        roi=roi_of(settings, members[0].shape),
-        paired=True,
-    )
 
+    @functools.cached_property
+    def _coil_sets(self) -> list[Scan]:
+        """The scans whose maps make the ensemble. The average case pools images into one prior."""
+        if self.problem.settings.ensemble == "worst":
+            return self.problem.members
+        return evenly(distinct_maps(self.problem.members), _MOST_MAP_SETS)
 
-def conjugate_pairs(members: Sequence[Scan], candidates: Candidates) -> tuple[np.ndarray, float]:
-    """Each group's conjugate partner (L if none), and how well the exemplars' k-space pairs up.
+    @property
+    def notes(self) -> Sequence[str]:
+        used, given = len(self._coil_sets), len(distinct_maps(self.problem.members))
+        note = f"The prior pools all exemplars, under {used} of their {given} sets of coil maps."
+        return [note] if used < given else []
 
-    An image of linear phase has conjugate symmetry about some centre. The square of its whitened
-    version then has a spectral peak at twice that centre, whose height is the coherence.
-    """
-    prior = estimate_prior([scan.image for scan in members])
-    whitened = np.stack([np.asarray(prior.transform.analyze(scan.image)) for scan in members])  # type: ignore[arg-type]
-    energy = np.sum(np.abs(whitened) ** 2, axis=(1, 2), keepdims=True)
-    coherence = np.mean(np.abs(np.fft.fft2(whitened**2)) / energy, axis=0)
-    offsets = np.unravel_index(np.argmax(coherence.round(6)), coherence.shape)
-    row, column = (
-        2 * (n // 2) + (offset + n // 2) % n - n // 2 - np.arange(n)
-        for n, offset in zip(candidates.shape, offsets, strict=True)
-    )
-    (rows, columns), none = candidates.shape, len(candidates)
-    has_row, has_column = (row >= 0) & (row < rows), (column >= 0) & (column < columns)
-    if candidates.kind == "lines":
-        return np.where(has_column, column, none), float(coherence.max())
-    partners = np.where(np.outer(has_row, has_column), row[:, None] * columns + column, none)
-    return partners.ravel(), float(coherence.max())
+    @functools.cached_property
+    def bound(self) -> Bound:
+        """Each scan is normalised, so that none counts more for its scale."""
+        members, settings, scans = self.problem.members, self.problem.settings, self._coil_sets
+        images = [scan.image / np.linalg.norm(scan.image) for scan in members]
+        prior_of = functools.partial(estimate_prior, tempering=settings.tempering or 1.0)
+        pooled = settings.ensemble == "mean"
+        priors = [prior_of(images)] * len(scans) if pooled else list(map(prior_of, images))
+        maps = [None if scan.maps is None else scan.maps / _coil_gain(scan) for scan in scans]
+        levels = [
+            (settings.noise_std or noise_level(s)) / (np.linalg.norm(s.image) * _coil_gain(s))
+            for s in members
+        ]
+        noise = float(np.median(levels))
+        if settings.noise_std is None:
+            typical = np.median([prior.transform.gain for prior in priors])  # type: ignore[attr-defined]
+            noise = float(np.clip(noise, *(typical * np.array(_NOISE_RANGE))))
+        return bayes_bound(
+            [cartesian_encoding(own, image_shape=scans[0].shape) for own in maps],
+            priors,
+            self.problem.candidates,
+            noise_std=noise,
+            mismatch=_MISMATCH,
+            rule=settings.ensemble,
+            roi=roi_of(settings, scans[0].shape),
+            paired=True,
+        )
+
+    @functools.cached_property
+    def tracker(self) -> Tracker:
+        return LocalTracker(local_blocks(self.bound))
+
+    @property
+    def factorised(self) -> float:
+        return self.problem.candidates.layout[-1]
+
+    def excursions(self, count: int) -> np.ndarray:
+        if self.problem.candidates.kind == "lines":
+            return wide_excursions(_LINE_FLIPS)
+        return swinging_excursions([count // 2] * _POINT_SWINGS)
+
+    def assess(self, active: np.ndarray) -> Assessment:
+        if self.bound.models.size <= _LARGEST_DENSE:
+            return Assessment(*true_bound(self.bound, jnp.asarray(active)))
+        # The probes' own scatter is far above single precision's rounding.
+        probed = _probe_bound(with_precision(self.bound, True), active, jax.random.key(0))
+        values, errors, maps = map(np.asarray, probed)
+        variance = gaussian_filter(maps.mean(0), _MAP_BLUR, mode="wrap")
+        if not (np.isfinite(values).all() and np.isfinite(variance).all()):
+            raise self._lost("The solves that estimate the Bayesian bound did not converge")
+        if self.bound.rule == "worst":
+            return Assessment(values.max(), variance, errors[values.argmax()])
+        return Assessment(values.mean(), variance, errors.mean())
+
+    def failure(self, budget: Budget, reached: int) -> Exception:
+        return self._lost("The Bayesian bound lost precision")
+
+    def _lost(self, what: str) -> InputError:
+        single = self.problem.settings.precision == "single"
+        return InputError(
+            f"{what}: the exemplar's spectrum spans too many orders of magnitude above its noise. "
+            f"Give a larger `noise_std`{', or use `precision=double`' * single}."
+        )
 
 
 def _coil_gain(scan: Scan) -> float:

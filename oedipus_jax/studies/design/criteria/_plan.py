@@ -1,25 +1,39 @@
-"""Which tracker suits an oracle bound, and how much effort its search gets."""
+"""Which tracker suits an oracle bound, how much effort its search gets, and what that costs."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from oedipus_jax.bounds import Bound, Candidates, slabs, store_rows
+from oedipus_jax.bounds import Bound, slabs, store_rows
 from oedipus_jax.bounds._bound import Information
-from oedipus_jax.data import Scan
 from oedipus_jax.search import CarriedTracker, LazyTracker, Tracker
 from oedipus_jax.search._small import WIDEST_UNROLLED
-from oedipus_jax.studies.problem._settings import Settings
+from oedipus_jax.studies.problem import Problem
+from oedipus_jax.studies.running import Cost
 
-SLAB_SIZE = 400
-_BATCH_ROWS = 32
+# Slabs of about this many coefficients factorise quickly, and thinner ones rank masks poorly.
+_SLAB_SIZE, _THINNEST_SLAB = 400, 16
+# Rows flipped in one update: enough for fast products. Among few groups, flips would interact.
+_BATCH_ROWS, _GROUPS_PER_FLIP = 32, 400
 # About two minutes of a laptop's matrix products, for evaluating wide groups.
 _LAZY_FLOPS = 8e12
 _BRIEF_FLOPS = 1.6e11  # A few seconds, which small problems may spend on being thorough.
-_MOST_FLIPS = 36
+_MOST_FLIPS = 36  # Enough for eight excursions, after which wide groups gain no more.
+_QUICK_UNKNOWNS = 2000  # A bound of this size is evaluated in seconds.
+# Rates of two laptop cores in single precision; double precision takes twice as long.
+_FLOPS = 1.0e11
+_SECONDS_PER_SAMPLE = 1.0e-8  # To encode one vector, per sample of each coil.
+
+
+class Forms(NamedTuple):
+    """A bound as greedy steps see it, and as relaxed ones do."""
+
+    tracker: Tracker
+    information: Information
 
 
 @dataclass(frozen=True)
@@ -58,14 +72,14 @@ class Plan:
         """How many slabs the lazy search uses; 1 means the whole bound, with stored rows."""
         if not self.has_slabs:
             return 1
-        return max(1, min(math.ceil(self.unknowns / SLAB_SIZE), self.pixels[0] // 16))
+        return max(1, min(math.ceil(self.unknowns / _SLAB_SIZE), self.pixels[0] // _THINNEST_SLAB))
 
     @property
     def batch(self) -> int:
         """Groups per rank update."""
         if self.exact:
             return 1
-        return max(1, min(_BATCH_ROWS // self.width, self.groups // 400))
+        return max(1, min(_BATCH_ROWS // self.width, self.groups // _GROUPS_PER_FLIP))
 
     def swings(self, count: int, unrelaxed: bool = False) -> list[int]:
         """How far below `count` groups each excursion of an exchange goes."""
@@ -109,36 +123,57 @@ class Plan:
     @property
     def quick_to_evaluate(self) -> bool:
         """Whether the true bound and its slopes take only seconds."""
-        return self.members * self.unknowns**3 <= 2000**3
+        return self.members * self.unknowns**3 <= _QUICK_UNKNOWNS**3
+
+    def forms(self, bound: Bound) -> Forms:
+        if self.carried:
+            return Forms(CarriedTracker(bound, self.batch), bound)
+        if self.slab_count > 1:
+            split = slabs(bound, self.slab_count)
+            return Forms(LazyTracker(split, self.shortlist), split)
+        return Forms(LazyTracker(jax.jit(store_rows)(bound), self.shortlist), bound)
+
+    def cost(self, problem: Problem, double_search: bool) -> Cost:
+        """Operation counts, with factors fitted to the timings in the manual."""
+        size, width, groups, counts = self.unknowns, self.width, self.groups, problem.counts
+        search, report = 1 + double_search, 1 + (problem.settings.precision != "single")
+        nufft = 1 if problem.settings.trajectory is None else 8
+        encode = width * groups * _SECONDS_PER_SAMPLE * nufft
+        gram = 6 * math.prod(self.pixels) * _SECONDS_PER_SAMPLE if self.has_slabs else 2 * encode
+        evaluate = size * gram + 4 * size**3 / _FLOPS
+        slopes = evaluate + size * encode + 6 * size**3 / _FLOPS
+        if self.carried:
+            flip = 24 * width * size**2 / _FLOPS * (2 if self.batch == 1 else 1)
+            flip += 3 * width * encode + 24 * groups * width**3 / _FLOPS
+            start = slopes + 2 * size * encode + 16 * size * groups * width**2 / _FLOPS
+            if self.exact:
+                seconds = start + (groups - min(counts)) * flip
+            else:
+                flips = sum(4.5 * sum(self.swings(count)[:3]) for count in counts)
+                seconds = len(counts) * (2 * slopes + start) + flips * flip
+            held = 5.0 * size**2 + groups * width**2 * 9
+        else:
+            each = self.lazy_flips * (self.shortlist + 3) * self.evaluation_flops / _FLOPS
+            split = self.slab_count > 1
+            seconds = len(counts) * (each + (0 if split else 4 * slopes))
+            held = 12 * size**2 / self.slab_count if split else size * (groups * width + 5 * size)
+        seconds = self.members * (search * seconds + report * len(counts) * evaluate)
+        return Cost(seconds, 8 * max(search * self.members * held, report * 4.5 * size**2))
 
 
-def make_plan(
-    settings: Settings,
-    candidates: Candidates,
-    members: Sequence[Scan],
-    support_sizes: list[int],
-) -> Plan:
+def make_plan(problem: Problem, support_sizes: Sequence[int]) -> Plan:
     """The plan for an oracle design."""
+    settings, candidates = problem.settings, problem.candidates
     return Plan(
         members=len(support_sizes),
         unknowns=max(support_sizes),
-        coils=max(scan.coils for scan in members),
+        coils=problem.coils,
         groups=len(candidates),
-        group_size=candidates.positions.shape[1],
-        pixels=members[0].shape,
+        group_size=candidates.group_size,
+        pixels=problem.scans[0].shape,
         exact=settings.method == "sbs",
         has_slabs=candidates.kind == "lines"
         and settings.plain_cartesian
         and settings.roi is None
         and settings.transform not in ("identity", "undecimated-haar"),
     )
-
-
-def make_tracker(bound: Bound, plan: Plan) -> tuple[Tracker, Information]:
-    """The tracker for greedy steps, and the form of the bound for relaxed ones."""
-    if plan.carried:
-        return CarriedTracker(bound, plan.batch), bound
-    if plan.slab_count > 1:
-        split = slabs(bound, plan.slab_count)
-        return LazyTracker(split, plan.shortlist), split
-    return LazyTracker(jax.jit(store_rows)(bound), plan.shortlist), bound

@@ -1,27 +1,35 @@
-"""From scans and settings to an oracle bound."""
+"""The oracle's supports, and the bound over them."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from oedipus_jax.bounds import (
     AOptimal,
     Bound,
-    Candidates,
     DOptimal,
     independent_support,
     oracle_bound,
     select_support,
 )
+from oedipus_jax.bounds._slabs import coefficient_levels
 from oedipus_jax.data import Scan
 from oedipus_jax.operators import Identity, Transform, UndecimatedHaar, Wavelet
-from oedipus_jax.studies.problem._members import roi_of
-from oedipus_jax.studies.problem._physics import encoding_of, trajectory_of
-from oedipus_jax.studies.problem._settings import Settings
+from oedipus_jax.studies.problem import (
+    Budget,
+    Problem,
+    Settings,
+    encoding_of,
+    roi_of,
+    trajectory_of,
+)
 
 PAPER_SPARSITY = 0.15
 # With one channel, designs hold up while the support is at most about this share of the samples.
 _SAMPLES_SHARE = 0.2
+# Beyond these, further coefficients only slow the search: they hold next to none of the image.
+_FAITHFUL_ERROR, _MOST_SPARSITY = 0.01, 1.5 * PAPER_SPARSITY
 
 
 def transform_of(settings: Settings) -> Transform:
@@ -41,15 +49,13 @@ def support_follows_budget(settings: Settings) -> bool:
     return settings.sparsity == "auto" or (settings.sparsity is None and not asked_for_paper)
 
 
-def supports_of(
-    members: Sequence[Scan], settings: Settings, candidates: Candidates, count: int
-) -> list[np.ndarray]:
-    """Each member's largest coefficients, for a design of `count` groups."""
-    transform = transform_of(settings)
+def supports_of(problem: Problem) -> list[np.ndarray]:
+    """Each member's largest coefficients, for the problem's first budget."""
+    settings, transform = problem.settings, transform_of(problem.settings)
 
     def support(scan: Scan) -> np.ndarray:
         if support_follows_budget(settings):
-            size = _automatic_size(scan, transform, _samples(scan, settings, candidates, count))
+            size = _automatic_size(scan, transform, _samples(scan, problem))
             return select_support(scan.image, transform, count=size)
         if settings.support_size is not None or settings.support_error is not None:
             size, error = settings.support_size, settings.support_error  # type: ignore[assignment]
@@ -58,16 +64,20 @@ def supports_of(
             scan.image, transform, fraction=float(settings.sparsity or PAPER_SPARSITY)
         )
 
-    return [support(scan) for scan in members]
+    return [support(scan) for scan in problem.members]
 
 
-def bound_of(
-    members: Sequence[Scan],
-    supports: Sequence[np.ndarray],
-    settings: Settings,
-    candidates: Candidates,
-) -> tuple[Bound, list[str]]:
-    """The ensemble's bound, and a note for each member that had atoms dropped."""
+class SupportedBound(NamedTuple):
+    """The ensemble's bound, the supports that it kept, and a note on each that lost atoms."""
+
+    bound: Bound
+    supports: list[np.ndarray]
+    notes: list[str]
+
+
+def bound_of(problem: Problem, supports: Sequence[np.ndarray]) -> SupportedBound:
+    """The bound over those of the supported atoms that sampling could determine."""
+    members, settings, candidates = problem.members, problem.settings, problem.candidates
     transform, notes, kept = transform_of(settings), [], []
     encodings = [encoding_of(scan, settings) for scan in members]
     for scan, encoding, support in zip(members, encodings, supports, strict=True):
@@ -90,7 +100,31 @@ def bound_of(
         roi=roi_of(settings, members[0].shape),
         paired=True,
     )
-    return bound, notes
+    return SupportedBound(bound, kept, notes)
+
+
+class Need(NamedTuple):
+    """A count below which every mask is singular, and why the budget falls short of it."""
+
+    groups: int
+    reason: str
+
+
+def fewest_groups(problem: Problem, supports: Sequence[np.ndarray], budget: Budget) -> Need:
+    """What counting unknowns and measurements shows, in no time."""
+    settings, transform, needs = problem.settings, transform_of(problem.settings), []
+    for scan, support in zip(problem.members, supports, strict=True):
+        size, width = len(support), scan.coils * problem.candidates.group_size
+        measured = f"the {budget.size * width} measurements"
+        needs.append(Need(-(-size // width), f"the support ({size}) is larger than {measured}"))
+        lines = problem.candidates.kind == "lines" and settings.plain_cartesian
+        if lines and scan.maps is None and isinstance(transform, Wavelet):
+            # Atoms with one profile along the readout differ only across the lines.
+            row, column = np.divmod(support, scan.shape[1])
+            levels = coefficient_levels(transform, scan.shape, row, column)
+            most = int(np.bincount(levels * scan.shape[0] + row).max())
+            needs.append(Need(most, f"one channel needs {most} lines for a row of coefficients"))
+    return max(needs)
 
 
 def _cause_of_dependence(scan: Scan, transform: Transform) -> str | None:
@@ -103,11 +137,12 @@ def _cause_of_dependence(scan: Scan, transform: Transform) -> str | None:
     return None
 
 
-def _samples(scan: Scan, settings: Settings, candidates: Candidates, count: int) -> int:
-    """How many of the image's spatial frequencies `count` groups cover, at most."""
+def _samples(scan: Scan, problem: Problem) -> int:
+    """How many of the image's spatial frequencies the first budget covers, at most."""
+    settings, candidates, count = problem.settings, problem.candidates, problem.counts[0]
     trajectory = trajectory_of(settings, scan.shape)
     if trajectory is None:
-        return min(count * candidates.positions.shape[1], scan.image.size)
+        return min(count * candidates.group_size, scan.image.size)
     shots = trajectory[..., np.arange(count) * len(candidates) // count].reshape(2, -1)
     return len(np.unique(np.rint(shots.T * scan.shape).astype(int), axis=0))
 
@@ -123,6 +158,6 @@ def _automatic_size(scan: Scan, transform: Transform, samples: int) -> int:
             ** 2
         )
         channels = 1 / np.sum((power / power.sum()) ** 2)
-    needed = len(select_support(scan.image, transform, error=0.01))
-    most = round(1.5 * PAPER_SPARSITY * scan.image.size)
+    needed = len(select_support(scan.image, transform, error=_FAITHFUL_ERROR))
+    most = round(_MOST_SPARSITY * scan.image.size)
     return max(1, min(round(_SAMPLES_SHARE * samples * channels), needed, most))

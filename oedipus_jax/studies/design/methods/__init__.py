@@ -1,0 +1,16 @@
+"""The design methods. To add one, write a `DesignMethod` and list it here."""
+
+from oedipus_jax.studies.design.methods._exchange import Exchange
+from oedipus_jax.studies.design.methods._method import DesignMethod, Found
+from oedipus_jax.studies.design.methods._relaxation import Relaxation
+from oedipus_jax.studies.design.methods._selection import Selection
+from oedipus_jax.studies.design.methods._variants import Variants
+from oedipus_jax.studies.problem import Settings
+
+METHODS: tuple[DesignMethod, ...] = (Selection(), Exchange(), Relaxation(), Variants())
+
+
+def method_for(settings: Settings) -> DesignMethod:
+    """The one method that supports these settings."""
+    (method,) = (method for method in METHODS if method.supports(settings))
+    return method

@@ -8,19 +8,17 @@ import numpy as np
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
 from oedipus_jax.data._grid import to_image, to_kspace
-from oedipus_jax.recon import default_lam, reconstruct
-from oedipus_jax.studies.design.criteria._bayes import evenly
-from oedipus_jax.studies.evaluation._measure import measure, weights_of
-from oedipus_jax.studies.problem._members import roi_of
-from oedipus_jax.studies.problem._settings import Settings
+from oedipus_jax.recon import SenseReconstructor
+from oedipus_jax.studies.evaluation import measure
+from oedipus_jax.studies.problem import Settings, evenly, roi_of
 
 Pose = tuple[int, int, bool]
 
 # (rows, columns, mirrored). A mask that suits one alignment of the anatomy with the wavelet
 # grid, or one side of the head, would not carry over to the next person.
 _POSES = ((0, 0, False), (3, 5, True), (5, 2, False), (2, 7, True))
-_PENALTIES = ("wavelet", "tv")
-_ROUGH_TOLERANCE = 1e-3
+# A rough solution ranks masks as the exact one does.
+_JUDGES = [SenseReconstructor(penalty, tolerance=1e-3) for penalty in ("wavelet", "tv")]
 _SAMPLES_FOR_ALL_POSES = 25_000
 
 # A wavelet reconstruction is the less forgiving of gaps between lines.
@@ -51,21 +49,17 @@ class _View:
         roi = roi_of(settings, scan.shape)
         self._roi = 1.0 if roi is None else np.sqrt(_posed(roi, pose))
         self._measured, self._reference = measure(posed, settings), posed.image
-        self._lams: dict[str, float] = {}
+        self._lams: list[float | None] = []
 
     def log_errors(self, mask: np.ndarray) -> np.ndarray:
         """The logarithm of the relative error under each penalty."""
         own = self._measured
-        data, errors = (own.encoding, own.samples, weights_of(own, mask)), []
-        for penalty in _PENALTIES:
-            if penalty not in self._lams:
-                self._lams[penalty] = float(
-                    default_lam(*data, penalty=penalty, noise_std=own.noise_std)
-                )
-            image = reconstruct(
-                *data, penalty=penalty, lam=self._lams[penalty], tolerance=_ROUGH_TOLERANCE
-            ).image
-            errors.append(np.linalg.norm(self._roi * (np.asarray(image) - self._reference)))
+        self._lams = self._lams or [own.default_lam(mask, judge) for judge in _JUDGES]
+        images = [
+            judge(own.encoding, own.samples, own.weights(mask), lam).image
+            for judge, lam in zip(_JUDGES, self._lams, strict=True)
+        ]
+        errors = [np.linalg.norm(self._roi * (np.asarray(x) - self._reference)) for x in images]
         return np.log(np.maximum(np.array(errors) / np.linalg.norm(self._reference), 1e-12))
 
 
@@ -79,17 +73,20 @@ def best_by_reconstruction(
 ) -> int:
     """The index of the choice of groups with the least error, over poses and penalties.
 
-    Only the better half goes on from each pose to the next.
+    In the average case, only the better half goes on from each pose to the next.
     """
     masks = [np.asarray(candidates.to_mask(option)) for option in options]
     alive = [i for i, mask in enumerate(masks) if not any((mask == m).all() for m in masks[:i])]
     if len(alive) == 1:
         return 0
     small = scans[0].coils * scans[0].image.size <= _SAMPLES_FOR_ALL_POSES
-    worst = judged_by_worst(scans, settings)
-    pool, totals = np.maximum if worst else np.add, np.full(len(options), -np.inf if worst else 0.0)
+    if judged_by_worst(scans, settings):  # Any one exemplar may be the worst, so all are tried.
+        views = (_View(scan, _POSES[i % len(_POSES)], settings) for i, scan in enumerate(scans))
+        errors = [[view.log_errors(masks[i]).sum() for i in alive] for view in views]
+        return alive[int(np.max(errors, axis=0).round(4).argmin())]
+    totals = np.zeros(len(options))
     for view in _views(scans, settings)[: max(4 if small else 2, len(scans))]:
-        totals[alive] = pool(totals[alive], [view.log_errors(masks[i]).sum() for i in alive])
+        totals[alive] += [view.log_errors(masks[i]).sum() for i in alive]
         alive = sorted(alive, key=lambda i: totals[i].round(4))[: max(3, -(-len(alive) // 2))]
     return alive[0]
 

@@ -1,72 +1,74 @@
-"""The searches that the methods are made of, on any tracker."""
+"""Improving a start for each R in turn."""
 
-import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from oedipus_jax.search import Tracker
-from oedipus_jax.search.baselines import spread
-from oedipus_jax.studies.running._driver import Driver, Stop
+from oedipus_jax.search import CarriedTracker, Runner, exchange
+from oedipus_jax.search.baselines import spread, uniform
+from oedipus_jax.studies.design.criteria import Objective, objectives_of
+from oedipus_jax.studies.design.methods._method import BoundSearch, Found, Stop, assessed, found_at
+from oedipus_jax.studies.problem import Budget, Problem, Settings
+from oedipus_jax.studies.running import Driver, blas_threads_for, meanwhile
 
-Excursion = tuple[int, ...]
-"""The counts to turn at, relative to the count that the excursion starts and ends at."""
-
-# Few wide groups are chosen, so excursions are short, and go both ways to leave local minima.
-_WIDE_LENGTHS = (1, 2, -1, 3, -2, 4, 1, -3, 2, 5)
-_WORTHWHILE_GAIN = 0.003
-
-
-def wide_excursions(flips: int) -> list[Excursion]:
-    """As many short excursions as `flips` additions and removals allow."""
-    spent = itertools.accumulate(2 * abs(length) for length in _WIDE_LENGTHS)
-    return [(n,) for n, total in zip(_WIDE_LENGTHS, spent, strict=True) if total <= flips]
+# A singular start first grows by a sixth, which is usually enough, and then by ever more.
+_FIRST_GROWTH = 6
 
 
-def swinging_excursion(depth: int) -> Excursion:
-    """A dying swing about the count. It gains more per flip than excursions to one side."""
-    depth = max(2, depth)
-    return -depth, depth // 2, -depth // 2, max(1, depth // 4)
+class Exchange(BoundSearch):
+    """From the user's start or a uniform pattern to the count, then excursions about it."""
+
+    def supports(self, settings: Settings) -> bool:
+        return settings.method == "exchange" or settings.start is not None
+
+    def search(self, problem: Problem, driver: Driver) -> Iterator[Found]:
+        for objective in objectives_of(problem):
+            for budget in objective.problem.budgets:
+                if objective.is_hopeless(budget):
+                    raise objective.failure(budget, 0)
+                while True:
+                    with blas_threads_for(objective.factorised):
+                        stop = self.stop_for(objective, driver, budget)
+                    assessment = assessed(objective, driver, budget, stop)
+                    if not (sharper := objective.sharper(stop.value, float(assessment.trace))):
+                        break
+                    objective = sharper
+                yield found_at(objective, budget, stop, assessment)
+
+    def stop_for(self, objective: Objective, driver: Driver, budget: Budget) -> Stop:
+        problem = objective.problem
+        start = uniform(problem.candidates, budget.size) if problem.start is None else problem.start
+        with meanwhile(objective.compile_ahead()):
+            return improve(objective, driver, budget, start)
 
 
 def improve(
-    driver: Driver,
-    name: str,
-    tracker: Tracker,
-    start: np.ndarray,
-    count: int,
-    excursions: Sequence[Excursion] = (),
-    *,
-    patience: int = 3,
-    unit: float | None = None,
-    attempts: int = 20,
-) -> list[Stop]:
-    """Go from `start` to `count` groups, then on each excursion. The stops at `count`, best first.
+    objective: Objective, driver: Driver, budget: Budget, start: np.ndarray, stage: str = ""
+) -> Stop:
+    """The best stop at the budget. A singular start gets more groups, evenly spread."""
+    candidates, tracker = objective.problem.candidates, objective.tracker
+    only_select = objective.problem.settings.method in ("forward", "relaxed-sbs")
+    name = f"{budget}{objective.tag} {stage or ('selection' if only_select else 'exchange')}"
+    excursions = np.zeros(0, int) if only_select else objective.excursions(budget.size)
 
-    It ends early once `patience` excursions in a row have gained next to nothing, relative to
-    `unit` or else to the value. A singular start gets more groups, evenly spread, and another of
-    the `attempts`.
-    """
-    candidates = tracker.candidates
-    fewest, most = int(np.sum(candidates.forced)), int(np.sum(candidates.allowed))
-    offsets = [0, *itertools.chain.from_iterable((*turns, 0) for turns in excursions)]
-    counts = [int(np.clip(count + offset, fewest, most)) for offset in offsets]
-    returns = [leg for leg, offset in enumerate(offsets, start=1) if offset == 0]
+    def search(runner: Runner) -> Sequence[Any]:
+        limits: dict[str, Any] = {"patience": objective.patience, "unit": objective.unit}
+        return exchange(tracker, start, excursions, count=budget.size, runner=runner, **limits)
 
-    def enough(values: np.ndarray) -> bool:
-        at_count = values[[leg for leg in returns if leg < len(values)]]
-        if len(at_count) == 1 and not np.isfinite(at_count[0]):
-            return True  # The bound turned singular on the way to the count.
-        earlier, latest = at_count[:-patience], at_count[-patience:]
-        if len(earlier) < 2 or not np.isfinite(latest.min()):
-            return False
-        return bool(earlier.min() - latest.min() < _WORTHWHILE_GAIN * (unit or abs(latest.min())))
-
-    for attempt in range(attempts):
-        label, size = f"{name}, attempt {attempt + 1}" if attempt else name, int(start.sum())
-        stops = driver.route(label, tracker, start, [size, *counts], enough)
-        if np.isfinite(stops[0].value) or size == most:
+    # Rank updates factorise only a few rows, however large the bound is.
+    factorised = 0 if isinstance(tracker, CarriedTracker) else math.inf
+    for attempt in range(objective.attempts):
+        label = f"{name}, attempt {attempt + 1}" if attempt else name
+        masks, values = driver.search(label, search, factorised)
+        stops = [  # The first release's checkpoints hold every stop on the way, not only the best.
+            Stop(mask, float(value) if mask.sum() == budget.size else np.inf)
+            for mask, value in zip(np.atleast_2d(masks), np.atleast_1d(values), strict=True)
+        ]
+        best, size = min(stops, key=Stop.rank), int(start.sum())
+        if np.isfinite(best.value) or (best.active != start).any() or size == candidates.total:
             break
-        larger = min(most, size + max(1, size * 2**attempt // 6))
+        larger = min(candidates.total, size + max(1, size * 2**attempt // _FIRST_GROWTH))
         start = spread(candidates, np.where(start, 1.0, 0.5), larger)
-    return sorted((stops[leg] for leg in returns if leg < len(stops)), key=Stop.rank)
+    return best

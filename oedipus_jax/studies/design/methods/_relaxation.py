@@ -1,140 +1,97 @@
-"""The design methods under the oracle bound."""
+"""Starting from the rounded optimum over fractional weights."""
 
-import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from oedipus_jax.bounds import Bound, shard_members
-from oedipus_jax.bounds._bound import Information, true_bound
-from oedipus_jax.bounds._model import with_precision
-from oedipus_jax.search import Tracker, lower_bound
+from oedipus_jax.search import Runner, lower_bound, relax
+from oedipus_jax.search._select import compile_steps, value_at
 from oedipus_jax.search.baselines import spread, uniform
-from oedipus_jax.studies.design.criteria._plan import Plan, make_tracker
-from oedipus_jax.studies.design.methods._exchange import (
-    improve,
-    swinging_excursion,
-    wide_excursions,
-)
-from oedipus_jax.studies.problem._settings import Settings
-from oedipus_jax.studies.running._driver import Driver, Stop, compile_routes
-from oedipus_jax.studies.running._meanwhile import meanwhile
+from oedipus_jax.studies.design.criteria import Objective, OracleObjective
+from oedipus_jax.studies.design.methods._exchange import Exchange, improve
+from oedipus_jax.studies.design.methods._method import Stop
+from oedipus_jax.studies.problem import Budget, Settings
+from oedipus_jax.studies.running import Driver, meanwhile
+
+_CLOSED_GAP = 0.003  # Nearer than this, the certificate is as sharp as it is worth.
+# A rough density is all that rounding can use; more steps only sharpen the certificate.
+_THOROUGH_STEPS, _STAND_IN_STEPS, _QUICK_STEPS, _SLOW_STEPS = 40, 8, 3, 1
+_SPARE_TENTHS = 3  # Backward selection from 1.3 times the count undoes most of rounding's harm.
 
 _lower_bound = jax.jit(lower_bound)
 
 
-class OracleSearch:
-    """The methods, for one bound in one precision."""
+class Relaxation(Exchange):
+    """Relax, round, and select or exchange. Under a prior, small weights would count too much."""
 
-    def __init__(
-        self, driver: Driver, bound: Bound, plan: Plan, settings: Settings, single: bool
-    ) -> None:
-        # A log-determinant shifts with the data's scale, so its changes are judged per unknown.
-        self.unit = float(plan.unknowns) if settings.optimality == "d" else None
-        # Single precision hands a badly singular start on to double, and does not repair it.
-        self._improve = functools.partial(
-            improve, driver, unit=self.unit, attempts=2 if single else 20
-        )
-        self._driver, self._plan, self._settings, self._reported = driver, plan, settings, bound
-        self._bound, self._candidates = (
-            shard_members(with_precision(bound, single)),
-            bound.candidates,
-        )
-        self.tag = "" if single or settings.precision != "mixed" or plan.exact else " (64-bit)"
+    def supports(self, settings: Settings) -> bool:
+        own_start = settings.start is not None or settings.method in ("sbs", "exchange")
+        return settings.bound_kind == "oracle" and not own_start
 
-    @functools.cached_property
-    def _parts(self) -> tuple[Tracker, Information]:
-        return make_tracker(self._bound, self._plan)
+    def stop_for(self, objective: Objective, driver: Driver, budget: Budget) -> Stop:
+        assert isinstance(objective, OracleObjective)
+        method, name = objective.problem.settings.method, f"{budget}{objective.tag}"
+        with meanwhile(() if method == "relaxed" else compile_steps(objective.tracker)):
+            weights, best, certificate = _relax(objective, driver, budget)
+        stop = Stop(_rounded(objective, driver, budget, weights), 0.0)
+        # A stand-in's certificate says nothing of the true bound, whose own can take long.
+        stand_in = objective.information is not objective.bound
+        certify = stand_in and (method == "relaxed" or objective.plan.quick_to_evaluate)
+        tangent = objective.bound, jnp.asarray(best), budget.size
 
-    def backward(self, name: str, counts: Sequence[int]) -> list[Stop]:
-        """The paper's selection: one pass from full sampling through every count."""
-        everything = np.asarray(self._candidates.allowed)
-        with meanwhile(self._compile_ending(False, 0)):
-            name = f"{name} backward selection"
-            return self._driver.route(name, self._parts[0], everything, counts)
+        def compile_ending() -> Iterator[None]:
+            if certify:
+                _lower_bound.lower(*tangent).compile()
+                yield
+            yield from objective.compile_ahead()
 
-    def search(self, name: str, count: int, start: np.ndarray | None) -> tuple[Stop, float | None]:
-        """The best mask of `count` groups found, and a certified lower bound if there is one."""
-        method, name, best, certificate = self._settings.method, name + self.tag, None, np.nan
-        if start is None and method == "exchange":
-            start = uniform(self._candidates, count)
-        if start is None:
-            with meanwhile(() if method == "relaxed" else compile_routes(self._parts[0])):
-                weights, best, certificate = self._relax(name, count)
-            start = self._rounded(name, weights, count)
-        with meanwhile(self._compile_ending(best is not None, count)):
-            stop = Stop(start, 0.0) if method == "relaxed" else self._select(name, start, count)
-        if best is not None and self._parts[1] is not self._bound:
-            certificate = self._certify(name, best, count)
-        return stop, certificate if np.isfinite(certificate) else None
+        with meanwhile(compile_ending()):
+            if method != "relaxed":
+                stop = improve(objective, driver, budget, stop.active)
+            if method == "auto" and objective.plan.tiny:
+                everything = np.asarray(objective.problem.candidates.allowed)
+                other = improve(objective, driver, budget, everything, "selection and exchange")
+                stop = min(stop, other, key=Stop.rank)
+        if certify and np.isfinite(stop.value):
+            (certificate,) = driver.once(f"{name} certificate", lambda: [_lower_bound(*tangent)])
+        valid = (certify or not stand_in) and np.isfinite(certificate)
+        return stop._replace(lower_bound=float(certificate) if valid else None)
 
-    def _compile_ending(self, relaxed: bool, count: int) -> Iterator[None]:
-        if relaxed and self._parts[1] is not self._bound and self._can_certify:
-            weights = jnp.asarray(np.zeros(len(self._candidates), self._bound.models.scale.dtype))
-            _lower_bound.lower(self._bound, weights, count).compile()
-            yield
-        true_bound.lower(self._reported, self._candidates.allowed).compile()
 
-    def _select(self, name: str, start: np.ndarray, count: int) -> Stop:
-        method, tracker, carried = self._settings.method, self._parts[0], self._plan.carried
-        if method in ("forward", "relaxed-sbs"):
-            return self._improve(f"{name} selection", tracker, start, count)[0]
-        excursions = wide_excursions(self._plan.lazy_flips)
-        if carried:
-            unrelaxed = method == "exchange" or self._settings.start is not None
-            excursions = [
-                swinging_excursion(depth) for depth in self._plan.swings(count, unrelaxed)
-            ]
-        starts = {"exchange": start}
-        if self._plan.tiny and self._settings.start is None and method == "auto":
-            starts["selection and exchange"] = np.asarray(self._candidates.allowed)
-        stops = [
-            stop
-            for label, own in starts.items()
-            for stop in self._improve(
-                f"{name} {label}",
-                tracker,
-                own,
-                count,
-                excursions,
-                patience=1 if carried else 3,
-            )
-        ]
-        return min(stops, key=Stop.rank)
+def _relax(objective: OracleObjective, driver: Driver, budget: Budget) -> list[np.ndarray]:
+    """The next weights, the best ones, and their lower bound."""
+    steps = _QUICK_STEPS if objective.plan.quick_to_evaluate else _SLOW_STEPS
+    steps = steps if objective.information is objective.bound else _STAND_IN_STEPS
+    steps = _THOROUGH_STEPS if objective.problem.settings.method == "relaxed" else steps
 
-    def _relax(self, name: str, count: int) -> tuple[np.ndarray, np.ndarray, float]:
-        information, plan = self._parts[1], self._plan
-        thorough, exact = self._settings.method == "relaxed", information is self._bound
-        # A rough density is all that rounding can use; more steps only sharpen the certificate.
-        steps = 40 if thorough else 8 if not exact else 3 if plan.quick_to_evaluate else 1
-        return self._driver.relax(f"{name} relaxation", information, count, steps, self.unit)
+    def search(runner: Runner) -> list[Any]:
+        stop: dict[str, Any] = {"tolerance": _CLOSED_GAP, "unit": objective.unit}
+        state = relax(objective.information, budget.size, steps, runner=runner, **stop)
+        return [state.weights, state.best_weights, state.lower_bound]
 
-    @property
-    def _can_certify(self) -> bool:
-        return self._settings.method == "relaxed" or self._plan.quick_to_evaluate
+    return driver.search(f"{budget}{objective.tag} relaxation", search)
 
-    def _certify(self, name: str, weights: np.ndarray, count: int) -> float:
-        """The true bound's certificate at a stand-in's best weights; NaN if it would take long."""
-        if not self._can_certify:
-            return np.nan
-        (value,) = self._driver.once(
-            f"{name} certificate", lambda: [_lower_bound(self._bound, jnp.asarray(weights), count)]
-        )
-        return float(value)
 
-    def _rounded(self, name: str, weights: np.ndarray, count: int) -> np.ndarray:
-        candidates, plan, method = self._candidates, self._plan, self._settings.method
-        density = np.clip(weights.astype(float), 1e-9, 1 - 1e-9)
-        if method == "relaxed-sbs":
-            count = min(int(np.sum(candidates.allowed)), count + max(1, count * 3 // 10))
-        elif method == "forward":  # The bound is singular without a fair share to begin from.
-            needed = max(plan.unknowns // plan.width, int(np.sum(candidates.forced)), 1)
-            count = min(count, (count + needed) // 2)
-        rounded = spread(candidates, density, count)
-        if method != "auto" or plan.carried:
-            return rounded
-        # With few groups, rounding is coarse enough that even spacing can be the better start.
-        starts = [rounded, uniform(candidates, count)]
-        return starts[int(np.argmin(self._driver.values(f"{name} start", self._parts[0], starts)))]
+def _rounded(
+    objective: OracleObjective, driver: Driver, budget: Budget, weights: np.ndarray
+) -> np.ndarray:
+    problem, plan, count = objective.problem, objective.plan, budget.size
+    candidates, method = problem.candidates, problem.settings.method
+    if method == "relaxed-sbs":
+        count = min(candidates.total, count + max(1, count * _SPARE_TENTHS // 10))
+    elif method == "forward":  # The bound is singular without a fair share to begin from.
+        needed = max(plan.unknowns // plan.width, int(np.sum(candidates.forced)), 1)
+        count = min(count, (count + needed) // 2)
+    rounded = spread(candidates, np.clip(weights.astype(float), 1e-9, 1 - 1e-9), count)
+    if method != "auto" or plan.carried:
+        return rounded
+    # With few groups, rounding is coarse enough that even spacing can be the better start.
+    starts = [rounded, uniform(candidates, count)]
+    (values,) = driver.once(
+        f"{budget}{objective.tag} start",
+        lambda: [[value_at(objective.tracker, start) for start in starts]],
+    )
+    return starts[int(np.argmin(values))]

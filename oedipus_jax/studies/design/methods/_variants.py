@@ -1,191 +1,152 @@
-"""Patterns under the Bayesian bound: one per R, each with its true trace."""
+"""The default: a few variants of the Bayesian design, among which reconstruction decides."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
-from oedipus_jax._errors import InputError
-from oedipus_jax.bounds import Bound, local_blocks, probe_trace
-from oedipus_jax.bounds._bayes import probe_variance_map
-from oedipus_jax.bounds._bound import true_bound
-from oedipus_jax.bounds._model import with_precision
+from oedipus_jax.bounds import Candidates, estimate_prior, local_blocks
 from oedipus_jax.data import Scan
-from oedipus_jax.search import LocalTracker, baselines
-from oedipus_jax.studies.design._result import Pattern
-from oedipus_jax.studies.design.criteria._bayes import (
-    Trial,
-    bayes_bound_of,
-    coil_sets,
-    conjugate_pairs,
-    trials_of,
-)
+from oedipus_jax.search import LocalTracker, Tracker, baselines
+from oedipus_jax.studies.design.criteria import BayesObjective
 from oedipus_jax.studies.design.methods._choice import (
     best_by_reconstruction,
     judged_by_worst,
     polish_lines,
 )
-from oedipus_jax.studies.design.methods._exchange import (
-    improve,
-    swinging_excursion,
-    wide_excursions,
-)
-from oedipus_jax.studies.problem._members import distinct_maps, member_scans
-from oedipus_jax.studies.problem._problem import Outcome, Request
-from oedipus_jax.studies.problem._settings import Settings
-from oedipus_jax.studies.running._driver import Driver, blas_threads_for
+from oedipus_jax.studies.design.methods._exchange import improve
+from oedipus_jax.studies.design.methods._method import Found
+from oedipus_jax.studies.design.methods._selection import select_nested
+from oedipus_jax.studies.problem import Problem, Settings, make_settings
+from oedipus_jax.studies.running import Cost, Driver
 
-_LARGEST_DENSE = 1100
-_LINE_DRAWS = 2
-
-_probe_trace = jax.jit(probe_trace)
-_probe_variance_map = jax.jit(functools.partial(probe_variance_map, probes=2))
+_LINE_DRAWS = 2  # Patterns of few lines scatter widely, so each exponent gets a second draw.
 
 
-def true_trace(bound: Bound, active: np.ndarray) -> tuple[float, float, np.ndarray]:
-    """The trace, its standard error and the variance map: exact if small, and otherwise probed."""
-    if bound.models.size <= _LARGEST_DENSE:
-        trace, variance = true_bound(bound, jnp.asarray(active))
-        return float(trace), 0.0, np.asarray(variance)
-    # The probes' own scatter is far above single precision's rounding.
-    arguments = with_precision(bound, True), active, jax.random.key(0)
-    values, errors = _probe_trace(*arguments)
-    draws = np.asarray(_probe_variance_map(*arguments)).mean(0)
-    variance = gaussian_filter(draws, 1.5, mode="wrap")
-    if bound.rule == "worst":
-        return float(values.max()), float(errors[values.argmax()]), variance
-    return float(values.mean()), float(errors.mean()), variance
+class _Trial(NamedTuple):
+    """One variant of the design: the prior's tempering, and the discount on conjugate pairs."""
+
+    tempering: float
+    discount: float
 
 
-def bayes_patterns(request: Request, driver: Driver) -> Outcome:
-    """Design each variant for every R, and keep for each R the one that reconstructs best."""
-    settings, candidates, outcome = request.settings, request.candidates, Outcome()
-    members = member_scans(request.scans, settings)
-    trials = trials_of(settings, max(scan.coils for scan in members))
-    pairs = conjugate_pairs(members, candidates)
-    with blas_threads_for(candidates.shape[1]):
-        found = [
-            _search(request, driver, members, pairs, trial, f"design {index + 1}/{len(trials)}")
-            for index, trial in enumerate(trials)
-        ]
-    used, available = len(coil_sets(members, settings)), len(distinct_maps(members))
-    if used < available:
-        outcome.notes.append(
-            f"The prior pools all exemplars, under {used} of their {available} sets of coil maps."
-        )
-    bound = bayes_bound_of(members, settings, candidates)
-    for index, (acceleration, count) in enumerate(request.budgets):
-        designed = [masks[index] for masks in found]
-        rivals = _rivals(request, members, count) if len(trials) > 1 else {}
-        options = [*designed, *rivals.values()]
-        choice, active, trace, error, variance = driver.once(
-            f"R={acceleration:g} choice and true bound",
-            functools.partial(_finish, request, bound, options),
-        )
-        if choice >= len(trials):
-            outcome.notes.append(
-                f"At R={acceleration:g}, {list(rivals)[choice - len(trials)]} reconstructed the "
+# By mode and whether there are several coils: those that won most often on the tuning scans.
+_TRIALS = {
+    ("lines", True): [(1.0, 0.0), (0.8, 0.0), (0.6, 0.0)],
+    ("lines", False): [(1.0, 0.0), (1.0, 0.2), (1.0, 0.55), (0.85, 0.2)],
+    ("points", True): [(0.8, 0.1), (0.6, 0.1)],
+    ("points", False): [(1.0, 0.2), (0.9, 0.5), (0.7, 0.25)],
+}
+
+
+class Variants:
+    """Forward selection of each variant, then a contest with conventional patterns."""
+
+    def supports(self, settings: Settings) -> bool:
+        return (settings.method, settings.bound_kind) == (
+            "auto",
+            "bayes",
+        ) and settings.start is None
+
+    def cost(self, problem: Problem) -> Cost:
+        each = BayesObjective(problem).cost()
+        return Cost.in_turn([each] * len(_trials(problem)))
+
+    def search(self, problem: Problem, driver: Driver) -> Iterator[Found]:
+        trials, objective = _trials(problem), BayesObjective(problem)
+        designs = [list(_design(_Variant(problem, trial), driver)) for trial in trials]
+        for budget, designed in zip(problem.budgets, zip(*designs, strict=True), strict=True):
+            rivals = _rivals(problem, budget.size) if len(trials) > 1 else {}
+            options = [*designed, *rivals.values()]
+            choice, active = driver.once(
+                f"{budget} choice", functools.partial(_choose, problem, options)
+            )
+            found = Found(budget, active, objective)
+            if choice < len(trials):
+                yield replace(found, tempering=trials[choice].tempering)
+                continue
+            note = (
+                f"At {budget}, {list(rivals)[choice - len(trials)]} reconstructed the "
                 "exemplars better than the bound's own designs, so the mask is that pattern"
                 + ("." if np.array_equal(active, options[choice]) else ", with some samples moved.")
             )
-        tempering = trials[choice].tempering if choice < len(trials) else None
-        mask = np.array(candidates.to_mask(active))
-        outcome.patterns.append(
-            Pattern(
-                acceleration,
-                count,
-                mask,
-                float(trace),
-                float(error),
-                None,
-                variance,
-                None,
-                tempering,
-            )
-        )
-    return outcome
+            yield replace(found, notes=[note])
 
 
-def _search(
-    request: Request,
-    driver: Driver,
-    members: Sequence[Scan],
-    pairs: tuple[np.ndarray, float],
-    trial: Trial,
-    name: str,
-) -> list[np.ndarray]:
-    """One choice of groups per budget."""
-    settings, candidates = request.settings, request.candidates
-    blocks = local_blocks(bayes_bound_of(members, settings, candidates, trial.tempering))
-    partners, coherence = pairs
-    discount = jnp.asarray(trial.discount * round(coherence, 3), blocks.models.scale.dtype)
-    tracker = LocalTracker(blocks, jnp.asarray(partners), discount)
-    counts, lines = [count for _, count in request.budgets], candidates.kind == "lines"
-    if request.start is not None:
-        starts = [request.start] * len(counts)
-    elif settings.method == "exchange":
-        starts = [baselines.uniform(candidates, count) for count in counts]
-    elif settings.method == "sbs":
-        starts = [
-            stop.active
-            for stop in driver.route(name, tracker, np.asarray(candidates.allowed), counts)
-        ]
-    else:
-        starts = [
-            stop.active
-            for stop in driver.route(name, tracker, np.asarray(candidates.forced), counts[::-1])
-        ][::-1]
-    exchange = settings.method == "exchange" or (
-        settings.method == "auto" and (request.start is not None or (lines and not trial.discount))
-    )
-    results = []
-    for (acceleration, count), active in zip(request.budgets, starts, strict=True):
-        if exchange or request.start is not None:
-            excursions = wide_excursions(26) if lines else [swinging_excursion(count // 2)] * 6
-            label = f"{name}, R={acceleration:g} exchange"
-            active = improve(driver, label, tracker, active, count, excursions * exchange)[0].active
-        if active.sum() != count:
-            raise _lost_precision(settings)
-        results.append(active)
-    return results
+class _Variant(BayesObjective):
+    def __init__(self, problem: Problem, trial: _Trial) -> None:
+        settings = make_settings(problem.settings, tempering=trial.tempering)
+        super().__init__(replace(problem, settings=settings))
+        self.discount, self.tag = trial.discount, f" ({trial.tempering:g}, {trial.discount:g})"
+
+    @functools.cached_property
+    def tracker(self) -> Tracker:
+        partners, coherence = conjugate_pairs(self.problem.members, self.problem.candidates)
+        discount = jnp.asarray(self.discount * round(coherence, 3), float)
+        return LocalTracker(local_blocks(self.bound), jnp.asarray(partners), discount)
 
 
-def _rivals(request: Request, members: Sequence[Scan], count: int) -> dict[str, np.ndarray]:
+def _trials(problem: Problem) -> list[_Trial]:
+    if problem.settings.tempering is not None:
+        return [_Trial(problem.settings.tempering, 0.0)]
+    return [_Trial(*trial) for trial in _TRIALS[problem.settings.mode, problem.coils > 1]]
+
+
+def _design(variant: _Variant, driver: Driver) -> Iterator[np.ndarray]:
+    stops = select_nested(variant, driver, backward=False)
+    for budget, stop in zip(variant.problem.budgets, stops, strict=True):
+        if variant.problem.candidates.kind == "lines" and not variant.discount:
+            stop = improve(variant, driver, budget, stop.active)
+        if not np.isfinite(stop.value):
+            raise variant.failure(budget, 0)
+        yield stop.active
+
+
+def _rivals(problem: Problem, count: int) -> dict[str, np.ndarray]:
     """Conventional patterns, for the cases where a Gaussian model is known to fall short."""
-    candidates = request.candidates
-    if max(scan.coils for scan in members) > 1:
+    candidates = problem.candidates
+    if problem.coils > 1:
         return {"uniform sampling": baselines.uniform(candidates, count)}
-    draws = _LINE_DRAWS if candidates.kind == "lines" else 1
     return {
         f"variable density (exponent {exponent:g}, draw {draw + 1})": baselines.poisson_disc(
-            candidates, count, exponent, request.settings.seed + draw
+            candidates, count, exponent, problem.settings.seed + draw
         )
         for exponent in baselines.EXPONENTS
-        for draw in range(draws)
+        for draw in range(_LINE_DRAWS if candidates.kind == "lines" else 1)
         if exponent > 1
     }
 
 
-def _finish(request: Request, bound: Bound, options: Sequence[np.ndarray]) -> tuple:
-    scans, settings, candidates = request.views(), request.settings, request.candidates
+def _choose(problem: Problem, options: Sequence[np.ndarray]) -> list[Any]:
+    scans, settings, candidates = problem.exemplars, problem.settings, problem.candidates
     choice = best_by_reconstruction(options, scans, settings, candidates)
-    active = options[choice]
-    one_channel_lines = candidates.kind == "lines" and all(scan.coils == 1 for scan in scans)
+    one_channel_lines = candidates.kind == "lines" and problem.coils == 1
     if len(options) > 1 and one_channel_lines and not judged_by_worst(scans, settings):
-        active = polish_lines(active, scans, settings, candidates)
-    active = request.refined(active)
-    trace, error, variance = true_trace(bound, active)
-    if not np.isfinite(trace):
-        raise _lost_precision(settings)
-    return choice, active, trace, error, variance
+        return [choice, polish_lines(options[choice], scans, settings, candidates)]
+    return [choice, options[choice]]
 
 
-def _lost_precision(settings: Settings) -> InputError:
-    double = ", or use --precision double" if settings.precision == "single" else ""
-    return InputError(
-        "The Bayesian bound lost precision: the exemplar's spectrum spans too many orders of "
-        f"magnitude above its noise. Give a larger --noise-std{double}."
+def conjugate_pairs(members: Sequence[Scan], candidates: Candidates) -> tuple[np.ndarray, float]:
+    """Each group's conjugate partner (L if none), and how well the exemplars' k-space pairs up.
+
+    An image of linear phase has conjugate symmetry about some centre. The square of its whitened
+    version then has a spectral peak at twice that centre, whose height is the coherence.
+    """
+    prior = estimate_prior([scan.image for scan in members])
+    whitened = np.stack([np.asarray(prior.transform.analyze(scan.image)) for scan in members])  # type: ignore[arg-type]
+    energy = np.sum(np.abs(whitened) ** 2, axis=(1, 2), keepdims=True)
+    coherence = np.mean(np.abs(np.fft.fft2(whitened**2)) / energy, axis=0)
+    offsets = np.unravel_index(np.argmax(coherence.round(6)), coherence.shape)
+    row, column = (
+        2 * (n // 2) + (offset + n // 2) % n - n // 2 - np.arange(n)
+        for n, offset in zip(candidates.shape, offsets, strict=True)
     )
+    (rows, columns), none = candidates.shape, len(candidates)
+    has_row, has_column = (row >= 0) & (row < rows), (column >= 0) & (column < columns)
+    if candidates.kind == "lines":
+        return np.where(has_column, column, none), float(coherence.max())
+    partners = np.where(np.outer(has_row, has_column), row[:, None] * columns + column, none)
+    return partners.ravel(), float(coherence.max())

@@ -1,4 +1,7 @@
+import itertools
 import json
+import re
+from dataclasses import replace
 
 import dense
 import numpy as np
@@ -16,19 +19,23 @@ from oedipus_jax import (
 )
 from oedipus_jax.data import demo_scan
 from oedipus_jax.operators import noncartesian_encoding, radial_trajectory
-from oedipus_jax.studies.problem._settings import make_settings
+from oedipus_jax.search import _select
+from oedipus_jax.studies.design.methods import _relaxation
 from oedipus_jax.studies.running import _driver
 
 SCAN = demo_scan((16, 16), coils=2)
 ORACLE = {"criterion": "oracle", "sparsity": 0.15}
 
 
-def dense_trace(scan, mask, mode="points"):
+def dense_rows(scan, mode="points"):
     magnitudes = np.abs(dense.wavelet_matrix(scan.shape) @ scan.image.ravel())
     support = np.argsort(-magnitudes)[: round(0.15 * scan.image.size)]
-    return dense.value(
-        [dense.oracle_rows(scan.maps, support, mode)], mask[0] if mode == "lines" else mask.ravel()
-    )
+    maps = np.ones((1, *scan.shape)) if scan.maps is None else scan.maps
+    return dense.oracle_rows(maps, support, mode)
+
+
+def dense_trace(scan, mask, mode="points"):
+    return dense.value([dense_rows(scan, mode)], mask[0] if mode == "lines" else mask.ravel())
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +60,7 @@ def test_one_pass_gives_nested_masks_and_their_files(exact, tmp_path):
 
 @pytest.mark.parametrize(
     ("method", "slack"),
-    [("auto", 1.01), ("exchange", 1.03), ("forward", 1.1), ("relaxed-sbs", 1.1), ("relaxed", 1.6)],
+    [("auto", 1.01), ("exchange", 1.03), ("forward", 1.1), ("relaxed-sbs", 1.1)],
 )
 def test_every_method_reports_the_true_trace(exact, method, slack):
     pattern = design(SCAN, 4, method=method, **ORACLE).pattern(4)
@@ -63,6 +70,54 @@ def test_every_method_reports_the_true_trace(exact, method, slack):
     assert pattern.variance.sum() == pytest.approx(pattern.trace)
     if method != "exchange":
         assert 0.7 * exact.pattern(4).trace < pattern.lower_bound < exact.pattern(4).trace
+
+
+def test_the_relaxed_design_rounds_the_optimum_of_the_dense_problem():
+    rows, weights = dense_rows(SCAN), np.full(256, 0.25)
+    for _ in range(150):  # The classic multiplicative update, damped.
+        spread = rows @ np.linalg.inv(dense.fisher(rows, weights))
+        weights *= np.linalg.norm(spread, axis=(1, 2)) ** 0.7
+        for _ in range(20):
+            weights = np.minimum(weights * 64 / weights.sum(), 1)
+    pattern = design(SCAN, 4, method="relaxed", **ORACLE).pattern(4)
+    assert 0.99 < pattern.lower_bound / dense.value([rows], weights) <= 1
+    assert pattern.trace == pytest.approx(dense_trace(SCAN, pattern.mask))
+    by_block = (pattern.mask - weights.reshape(16, 16)).reshape(4, 4, 4, 4).sum((1, 3))
+    assert np.abs(by_block).max() < 2
+
+
+def test_a_certificate_that_the_mask_disproves_is_withheld(monkeypatch):
+    relax = _relaxation.relax
+
+    def overclaiming(*arguments, **options):
+        state = relax(*arguments, **options)
+        return replace(state, lower_bound=2 * state.lower_bound)
+
+    monkeypatch.setattr(_relaxation, "relax", overclaiming)
+    result = design(SCAN, 4, **ORACLE)
+    assert result.pattern(4).lower_bound is None and "withheld" in result.notes[0]
+
+
+def test_accelerations_that_nearly_agree_stay_apart(tmp_path):
+    design(SCAN, [4, 4.000001], **ORACLE).save(tmp_path)
+    counts = {path.name: np.load(path).sum() for path in tmp_path.glob("mask*")}
+    assert counts == {"mask_R4.npy": 64, "mask_R4.000001.npy": 63}
+    with pytest.raises(InputError, match="agree to 12 digits"):
+        design(SCAN, [4, 4 + 1e-13])
+
+
+def test_one_channel_lines_that_must_be_singular_fail_before_any_search(monkeypatch):
+    scan = demo_scan((16, 16), coils=1)
+    monkeypatch.setattr(_select, "_init", None)
+    with pytest.raises(SingularBoundError, match=r"one channel needs \d+ lines") as caught:
+        design(scan, 5, mode="lines", **ORACLE)
+    needed = int(re.search(r"needs (\d+)", str(caught.value))[1])
+    rows = dense_rows(scan, "lines")
+    masks = itertools.combinations(range(16), needed - 1)
+    assert needed == 4 and all(
+        dense.value([rows], np.isin(np.arange(16), lines)) == np.inf
+        for lines in itertools.islice(masks, 0, None, 5)
+    )
 
 
 def test_exchange_rescues_a_singular_start_of_another_count(exact):
@@ -98,7 +153,7 @@ def test_masks_do_not_depend_on_scale(settings):
 
 def test_a_singular_bound_keeps_the_masks_found():
     with pytest.raises(
-        SingularBoundError, match=r"highest R reached is 13\.5.*--sparsity"
+        SingularBoundError, match=r"highest R reached is 13\.5.*`sparsity`"
     ) as caught:
         design(SCAN, [4, 20], method="sbs")
     assert [pattern.acceleration for pattern in caught.value.design.patterns] == [4]
@@ -117,14 +172,6 @@ def test_zero_maps_give_a_finite_design_and_a_note():
     scan = Scan(SCAN.image, SCAN.maps * (np.arange(16) < 6))
     result = design(scan, 2, method="sbs")
     assert result.pattern(2).trace < 1e5 and "dropped" in result.notes[0]
-
-
-@pytest.mark.parametrize("method", ["auto", "sbs", "forward", "exchange"])
-def test_the_bayesian_bound_shares_the_searches(method):
-    pattern = design(SCAN, 4, criterion="bayes", method=method).pattern(4)
-    assert pattern.mask.sum() == 64
-    assert pattern.trace == pytest.approx(criterion_value(SCAN, pattern.mask))
-    assert pattern.trace < 0.7 * criterion_value(SCAN, np.arange(256).reshape(16, 16) % 4 == 0)
 
 
 @pytest.mark.parametrize("rule", ["mean", "worst"])
@@ -146,15 +193,16 @@ def test_the_centre_alone_and_full_sampling():
 @pytest.mark.parametrize("settings", [{"method": "sbs"}, ORACLE, {}])
 def test_an_interrupted_design_resumes_to_the_same_mask(settings, tmp_path, monkeypatch):
     expected, checkpoint = design(SCAN, 4, **settings).mask(4), tmp_path / "checkpoint.npz"
-    advance, calls, interrupts = _driver._advance, [], 0
+    advance, calls, interrupts = _select._advance, [], 0
 
     def interrupted(tracker, state, count, steps):
         calls.append(count)
         if len(calls) % 4 == 0:
             raise KeyboardInterrupt
-        return advance(tracker, state, count, 3)
+        return advance(tracker, state, count, np.int32(3))
 
-    monkeypatch.setattr(_driver, "_advance", interrupted)
+    interrupted.lower = advance.lower
+    monkeypatch.setattr(_select, "_advance", interrupted)
     for interrupts in range(100):  # noqa: B007
         try:
             result = design(SCAN, 4, checkpoint=checkpoint, **settings)
@@ -166,16 +214,16 @@ def test_an_interrupted_design_resumes_to_the_same_mask(settings, tmp_path, monk
 
 
 def test_a_kill_leaves_a_checkpoint_that_another_design_ignores(exact, tmp_path, monkeypatch):
-    checkpoint, advance = tmp_path / "checkpoint.npz", _driver._advance
+    checkpoint, advance = tmp_path / "checkpoint.npz", _select._advance
 
     def killed(tracker, state, count, steps):
         if state.count < 200:
             raise SystemExit  # Unlike an interrupt, this gives the driver no chance to save.
-        return advance(tracker, state, count, 3)
+        return advance(tracker, state, count, np.int32(3))
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(_driver, "SAVE_EVERY_SECONDS", 0)
-        patch.setattr(_driver, "_advance", killed)
+        patch.setattr(_driver, "_SAVE_EVERY_SECONDS", 0)
+        patch.setattr(_select, "_advance", killed)
         design(demo_scan((16, 16), coils=2, seed=3), [4, 2.5], method="sbs", checkpoint=checkpoint)
     assert checkpoint.exists()
     result = design(SCAN, [4, 2.5], method="sbs", checkpoint=checkpoint)
@@ -185,10 +233,10 @@ def test_a_kill_leaves_a_checkpoint_that_another_design_ignores(exact, tmp_path,
 @pytest.mark.parametrize(
     ("scans", "changes", "cause"),
     [
-        (SCAN, {"memory_gb": 0.1}, r"needs about .* GB.*--matrix"),
+        (SCAN, {"memory_gb": 0.1}, r"needs about .* GB.*`matrix`"),
         (SCAN, {"calib": 9}, "exceeds the budget"),
         (SCAN, {"sparsty": 0.1}, "Did you mean 'sparsity'"),
-        (SCAN, {"criterion": "bayes", "optimality": "d"}, "does not support optimality d"),
+        (SCAN, {"criterion": "bayes", "optimality": "d"}, "does not support `optimality=d`"),
         (SCAN, {"transform": "bior2.2"}, "not an orthogonal wavelet"),
         (SCAN, {"roi": np.ones(SHAPE)}, "region of interest"),
         ([SCAN, demo_scan(SHAPE)], {}, "one size"),
@@ -202,7 +250,7 @@ def test_faults_are_named_before_any_work(scans, changes, cause):
 
 
 def test_settings_name_their_faults_when_built_directly():
-    with pytest.raises(InputError, match="mode is 'spokes'"):
+    with pytest.raises(InputError, match="`mode` is 'spokes'"):
         Settings(mode="spokes")
 
 
@@ -221,11 +269,12 @@ def test_the_estimate_grows_with_the_problem():
 
 
 def test_settings_that_need_the_oracle_select_it():
-    assert make_settings().bound_kind == "bayes"
+    assert Settings().bound_kind == "bayes"
     for changes in ({"method": "sbs"}, {"sparsity": 0.1}, {"trajectory": "radial:8"}):
-        assert make_settings(**changes).bound_kind == "oracle"
+        assert Settings(**changes).bound_kind == "oracle"
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("mode", ["points", "lines"])
 def test_exact_selection_matches_the_independent_reference(shared_data, mode):
     reference = json.loads((shared_data / "problems/reference.json").read_text())["small"][mode]

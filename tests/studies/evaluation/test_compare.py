@@ -7,13 +7,16 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data import LoadOptions, demo_scan
 from oedipus_jax.operators import radial_trajectory
 from oedipus_jax.search.baselines import EXPONENTS, poisson_disc
-from oedipus_jax.studies.evaluation._baselines import baseline_names, make_baseline
-from oedipus_jax.studies.evaluation._measure import error_of, measure, tune_lam
-from oedipus_jax.studies.problem._density import density_weights
-from oedipus_jax.studies.problem._inputs import open_inputs
-from oedipus_jax.studies.problem._physics import candidates_of
-from oedipus_jax.studies.problem._settings import Settings
+from oedipus_jax.studies.evaluation import (
+    baseline_names,
+    make_baseline,
+    measure,
+    reconstructor_named,
+    tune_lam,
+)
+from oedipus_jax.studies.problem import Settings, candidates_of, density_weights, open_inputs
 
+WAVELET = reconstructor_named("wavelet")
 SCAN = demo_scan((24, 20), 2)
 
 
@@ -28,21 +31,23 @@ def test_baselines_keep_the_count_the_centre_and_the_acquired_region(measured, m
     candidates = candidates_of([replace(SCAN, acquired=acquired)], Settings(mode=mode, calib=2))
     count = candidates.budget(2.5)
     for name in baseline_names(candidates):
-        mask, _ = make_baseline(name, candidates, count, [measured], "zero-filled")
+        mask, _ = make_baseline(
+            name, candidates, count, [measured], reconstructor_named("zero-filled")
+        )
         assert candidates.from_mask(mask).sum() == count
         assert mask[11:13, 9:11].all() and not mask[~acquired].any()
 
 
 def test_tuning_finds_the_best_exponent_and_lambda(measured):
     candidates = candidates_of([SCAN], Settings())
-    mask, _ = make_baseline("variable-density", candidates, 120, [measured], "wavelet")
+    mask, _ = make_baseline("variable-density", candidates, 120, [measured], WAVELET)
     masks = [poisson_disc(candidates, 120, exponent).reshape(24, 20) for exponent in EXPONENTS]
-    least = min(error_of(measured, other, "wavelet") for other in masks)
-    assert error_of(measured, mask, "wavelet") == least
+    least = min(measured.error(other, WAVELET) for other in masks)
+    assert measured.error(mask, WAVELET) == least
     # A noise level that is far too high makes the default λ so too.
     misled = replace(measured, noise_std=0.2)
-    factor = tune_lam([misled], mask, "wavelet")
-    errors = {2.0**n: error_of(misled, mask, "wavelet", 2.0**n) for n in range(-4, 5)}
+    factor = tune_lam([misled], mask, WAVELET)
+    errors = {2.0**n: misled.error(mask, WAVELET, 2.0**n) for n in range(-4, 5)}
     assert factor == min(errors, key=errors.get) < 1
 
 
@@ -59,7 +64,7 @@ def test_shot_baselines_go_by_angle_whatever_the_stored_order():
     settings = Settings(trajectory=np.asarray(radial_trajectory(16, 24))[..., order])
     candidates, training = candidates_of([SCAN], settings), [measure(SCAN, settings)]
     chosen = {
-        name: sorted(order[make_baseline(name, candidates, 4, training, "wavelet")[0][0]])
+        name: sorted(order[make_baseline(name, candidates, 4, training, WAVELET)[0][0]])
         for name in baseline_names(candidates)
     }
     # Steps of 0.618 of the 16 spokes reach 0, 9.9, 3.8 and 13.7.

@@ -7,13 +7,11 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from oedipus_jax import Design, Pattern, Settings, evaluate
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import Scan, demo_scan, export_mask
-from oedipus_jax.studies.design._result import Design, Pattern, describe_input
-from oedipus_jax.studies.evaluation._compare import evaluate
-from oedipus_jax.studies.evaluation._origin import Entry
-from oedipus_jax.studies.problem._settings import Settings
-from oedipus_jax.studies.report._page import certificate
+from oedipus_jax.studies.evaluation import Entry
+from oedipus_jax.studies.problem import describe_input
 
 TRAIN, TEST = (
     replace(demo_scan((24, 20), 2, seed), name=f"{seed}.h5[1]", sha256=str(seed)) for seed in (0, 1)
@@ -86,7 +84,7 @@ def test_a_design_applies_to_its_own_masks_only(tmp_path):
 
 def test_a_setting_that_cannot_be_restored_is_asked_for(tmp_path):
     design_of(CENTRE, exclude=EDGE).save(tmp_path)
-    with pytest.raises(InputError, match="--exclude"):
+    with pytest.raises(InputError, match="`exclude`"):
         evaluate(TEST, tmp_path / "mask_R4.npy", **QUICK)
     assert evaluate(TEST, tmp_path / "mask_R4.npy", exclude=EDGE, **QUICK).scores
 
@@ -127,5 +125,6 @@ def test_names_stay_text_in_every_file(tmp_path):
 
 def test_a_certificate_never_claims_too_much():
     entry = Entry(acceleration=4, mask="m", count=1, trace=101.01, lower_bound=100)
-    assert certificate(entry, "a").startswith("within 1.1% ")
-    assert certificate(entry, "d").startswith("within 1.01 ")
+    assert entry.certificate("a").startswith("within 1.1% ")
+    assert entry.certificate("d").startswith("within 1.01 ")
+    assert entry.model_copy(update={"lower_bound": 102}).certificate("a") == ""

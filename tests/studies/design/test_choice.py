@@ -1,0 +1,33 @@
+"""The choice among masks by reconstruction, on images whose k-space makes the answer plain."""
+
+import numpy as np
+import pytest
+
+from oedipus_jax import Scan, Settings
+from oedipus_jax.bounds import make_candidates
+from oedipus_jax.operators import ifft2c
+from oedipus_jax.recon import SenseReconstructor
+from oedipus_jax.studies.design.methods import _choice
+from oedipus_jax.studies.design.methods._choice import best_by_reconstruction
+
+LINES = make_candidates((16, 16), "lines")
+
+
+def lines_at(*offsets):
+    return np.isin(np.abs(np.arange(16) - 8), offsets)
+
+
+def scan_with(strengths):
+    spectrum = sum(strength * lines_at(offset) for offset, strength in strengths.items())
+    rows = np.exp(-np.abs(np.arange(16) - 8.0))[:, None]
+    return Scan(np.asarray(ifft2c(rows * spectrum[None])))
+
+
+@pytest.mark.parametrize(("rule", "expected"), [("mean", 0), ("worst", 1)])
+@pytest.mark.parametrize("place", range(6))
+def test_the_worst_exemplar_decides_wherever_it_is_listed(rule, expected, place, monkeypatch):
+    monkeypatch.setattr(_choice, "_JUDGES", [SenseReconstructor("none")])  # It invents nothing.
+    scans = [scan_with({0: 10, 2: 0.4, 5: 0.002})] * 6
+    scans[place] = scan_with({0: 10, 2: 0.2, 5: 1})
+    options = [lines_at(0, 2), lines_at(0, 5)]
+    assert best_by_reconstruction(options, scans, Settings(ensemble=rule), LINES) == expected
