@@ -38,10 +38,12 @@ TREES = {
     for path in PACKAGE.rglob("*.py")
 }
 IMPORTS = [
-    (module, node.module.removeprefix("oedipus_jax."))
+    (module, f"{source}.{alias.name}" if f"{source}.{alias.name}" in TREES else source)
     for module, tree in TREES.items()
     for node in ast.walk(tree)
     if isinstance(node, ast.ImportFrom) and node.module.startswith("oedipus_jax.")
+    for source in [node.module.removeprefix("oedipus_jax.")]
+    for alias in node.names
 ]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -74,7 +76,7 @@ def test_imports_run_one_way_between_folders(layer):
 def test_no_module_is_in_a_cycle_and_no_folder_is_crowded():
     needs = defaultdict(set)
     for module, imported in IMPORTS:
-        needs[module] |= {imported} - {module}  # A package may import its own subpackage.
+        needs[module].add(imported)
     graphlib.TopologicalSorter(needs).prepare()
     folders = [path.parent for path in PACKAGE.rglob("__init__.py")]
     assert [folder.name for folder in folders if len(list(folder.glob("*.py"))) > 18] == []

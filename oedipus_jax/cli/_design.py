@@ -38,7 +38,7 @@ def demo(
     )
 
 
-@takes_flags(everyday="mode matrix coils")
+@takes_flags(everyday="mode prescan matrix coils")
 def info(
     inputs: Inputs,
     accelerations: Annotated[
@@ -57,8 +57,8 @@ def info(
     )
     for scan in scans:
         say(*_describe(scan), "")
-    if any(scan.undersampled for scan in scans):
-        say("An undersampled scan cannot be designed from; `oedipus recon` can reconstruct it.")
+    if any(scan.undersampled and not scan.prescan for scan in scans):
+        say("It is undersampled: `prescan` designs from its centre, and `oedipus recon` takes it.")
         return
     if len({scan.shape for scan in scans}) > 1:
         say("The scans differ in size. To design from them together, crop them with --matrix.")
@@ -79,7 +79,7 @@ def info(
             say(f"{subject} would take: time about {time}, memory about {memory}.")
 
 
-@takes_flags(everyday="mode calib matrix")
+@takes_flags(everyday="mode calib prescan")
 def design(
     inputs: Inputs,
     accelerations: Annotated[
@@ -96,11 +96,11 @@ def design(
     overwrite: Overwrite = False,
     **flags: Any,
 ) -> None:
-    """Design a mask for each acceleration from fully sampled scans.
+    """Design a mask for each acceleration from fully sampled scans or a pre-scan.
 
     Examples:
       oedipus design scan.h5 -R 8 --calib 24 --out design
-      oedipus design a.dat b.dat -R 3 -R 4 --mode lines --calib 16 --out design
+      oedipus design reference.dat --prescan -R 3 --mode lines --out design
     """
     from oedipus_jax.studies.design import SingularBoundError
     from oedipus_jax.studies.design import design as run_design
@@ -120,7 +120,7 @@ def design(
     check(settings.trajectory is not None)  # A file can bring its own shots.
     for scan in scans:
         warn(*_describe(scan))
-    pages = DesignReport(scans[0], settings)
+    pages = DesignReport(max(scans, key=lambda scan: scan.prescan), settings)
     try:
         with meanwhile(pages.prepare(accelerations) if report else ()):
             found = run_design(

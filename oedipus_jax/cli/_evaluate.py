@@ -11,6 +11,9 @@ from oedipus_jax.cli._flags import Inputs, Overwrite, split_flags, takes_flags
 from oedipus_jax.cli._print import say, say_written, warn
 
 _PENALTIES = "wavelet, tv, none (plain SENSE) or zero-filled"
+_SelfCalibrate = Annotated[
+    bool, typer.Option("--self-calibrate", help="Estimate coil maps from each mask's own centre.")
+]
 
 
 @takes_flags("physics")
@@ -28,6 +31,7 @@ def recon(
         float | None,
         typer.Option(metavar="X", help="Lambda, in the data's units. By default from its noise."),
     ] = None,
+    self_calibrate: _SelfCalibrate = False,
     overwrite: Overwrite = False,
     **flags: Any,
 ) -> None:
@@ -52,7 +56,7 @@ def recon(
         raise InputError("The scans differ in size. Reconstruct them one by one.")
     for scan in scans:
         warn(*(f"{scan.name}: {note}" for note in scan.notes))
-        result = reconstruct_scan(scan, given, penalty, lam, changes)
+        result = reconstruct_scan(scan, given, penalty, lam, changes, self_calibrate)
         images.append(result.image)
         say(f"{scan.name}: {penalty}, from {result.fraction:.1%} of the samples")
         if result.simulated:
@@ -99,6 +103,7 @@ def evaluate(
             "golden-angle. By default all that suit the mask.",
         ),
     ] = None,
+    self_calibrate: _SelfCalibrate = False,
     overwrite: Overwrite = False,
     **flags: Any,
 ) -> None:
@@ -118,6 +123,7 @@ def evaluate(
         masks,
         training=open_scans(training, options) if training else None,
         baselines=baselines or None,
+        self_calibrate=self_calibrate,
         progress=True,
         penalties=penalties or ("wavelet", "tv"),
         **changes,

@@ -24,6 +24,7 @@ def evaluate(
     penalties: Sequence[str] = ("wavelet", "tv"),
     baselines: Sequence[str] | None = None,
     tune: bool = True,
+    self_calibrate: bool = False,
     progress: bool = False,
     **changes: Any,
 ) -> Evaluation:
@@ -40,6 +41,8 @@ def evaluate(
         penalties: any of "wavelet", "tv", "none" and "zero-filled". Pictures show the first.
         baselines: names such as "variable-density"; by default all that suit each mask.
         tune: whether to tune λ for every pattern, or to use its default.
+        self_calibrate: estimate the coil maps from each pattern's own centre, as the accelerated
+            scan would have to. By default all share the maps of the fully sampled scan.
         progress: show a progress bar on standard error.
         changes: single settings, which replace both the design's and `settings`.
 
@@ -64,6 +67,7 @@ def evaluate(
         changes=_overrides(settings or Settings(), changes),
         training=training,
         tune=tune,
+        self_calibrate=self_calibrate,
         progress=progress,
     )
     return Evaluation(*comparison)

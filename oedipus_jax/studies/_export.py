@@ -38,7 +38,7 @@ def export_designed(
         return export_trajectory(shots, out, shape, overwrite=overwrite)
     known: dict[str, Any] = {"mode": designed.get("mode")}
     if out.suffix.lower() == ".seq" and mask.origin:
-        known |= {"calib": designed.get("calib") or None, "fov": _field_of_view(mask.origin)}
+        known |= {"calib": mask.origin.centre or None, "fov": _field_of_view(mask.origin)}
     return export_mask(read_mask(source, matrix), out, overwrite=overwrite, **known | dict(options))
 
 

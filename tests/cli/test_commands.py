@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -197,3 +198,26 @@ def test_no_identifier_from_a_header_reaches_any_output(oedipus, name):
     assert len(written) == 10 and not any(
         b"SECRET" in data for data in [printed.encode(), *written]
     )
+
+
+def test_a_small_calibration_array_is_designed_for_on_a_larger_grid(oedipus, scans):
+    np.save("reference.npy", load_scans(scans[0])[0].kspace[:, 7:17, 5:15])
+    flags = "--prescan", "--matrix", "24x20", "-R", 3, "--out", "d"
+    assert "centre (100 points) is in the mask" in oedipus("design", "reference.npy", *flags)
+    mask = np.load("d/mask_R3.npy")
+    assert mask.shape == (24, 20) and mask.sum() == 160 and mask[7:17, 5:15].all()
+    assert "Designed from a pre-scan" in Path("d/report.html").read_text(encoding="utf-8")
+    use = scans[0], "--mask", "d/mask_R3.npy", "--penalty", "wavelet", "--self-calibrate"
+    error = re.search(r"NRMSE (\S+)", oedipus("recon", *use, "--out", "a.npy"))[1]
+    assert float(error) > float(
+        re.search(r"NRMSE (\S+)", oedipus("recon", *use[:-1], "--out", "b.npy"))[1]
+    )
+    assert "from its own centre" in oedipus("evaluate", *use, "--baseline", "uniform", "--out", "e")
+
+
+@pytest.mark.parametrize("name", ["bart", "ismrmrd/grappa2_1rep.h5"])
+def test_public_accelerated_scans_are_prescans(oedipus, shared_data, name):
+    path = shared_data / "data" / name
+    path = next(path.glob("*.cfl")) if path.is_dir() else path
+    assert "--prescan" in oedipus("design", path, "-R", 4, "--out", "d", status=2)
+    assert "would take" in oedipus("info", path, "--prescan", "-R", 4)

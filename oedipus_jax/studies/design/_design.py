@@ -12,11 +12,13 @@ from jax.typing import ArrayLike
 
 from oedipus_jax.recon import SenseReconstructor
 from oedipus_jax.search import refine
+from oedipus_jax.studies.design._centre import with_best_centres
 from oedipus_jax.studies.design._result import Design, OnDemand, Pattern, SingularBoundError
 from oedipus_jax.studies.design.criteria import Assessment, Singular, objectives_of
 from oedipus_jax.studies.design.methods import DesignMethod, Found, method_for
-from oedipus_jax.studies.evaluation import measure
+from oedipus_jax.studies.evaluation import measure, reference_note
 from oedipus_jax.studies.problem import (
+    Budget,
     Inputs,
     Problem,
     Settings,
@@ -48,7 +50,7 @@ def design(
         settings: how to design; the defaults need no tuning.
         checkpoint: a file to save progress in. The same call resumes from it after an interrupt.
         progress: show progress on standard error.
-        changes: fields of `Settings`, such as `mode="lines"` or `calib=16`.
+        changes: fields of `Settings`, such as `mode="lines"`, `calib=16` or `prescan=True`.
 
     Returns:
         The patterns, with their masks (row, column) and bounds.
@@ -73,10 +75,12 @@ def design(
         path = Path(checkpoint) if checkpoint else None
         with Driver(path, problem.fingerprint() if path else "", progress) as driver:
             try:
-                for found in method.search(problem, driver):
-                    found = _certified(_refined(found, driver))
-                    patterns.append(_pattern(found))
-                    notes += [*found.objective.notes, *found.notes]
+                for part in with_best_centres(problem, driver):
+                    for found in method.search(part, driver):
+                        found = _certified(_refined(found, driver))
+                        patterns.append(_pattern(found))
+                        notes += [*found.objective.notes, *found.notes]
+                        notes += _centre_notes(part, found.budget, patterns[-1].mask)
             except Singular as singular:
                 failure = singular.explain([pattern.acceleration for pattern in patterns])
     inputs, seconds = tuple(map(describe_input, problem.scans)), time.monotonic() - began
@@ -187,6 +191,18 @@ def _certified(found: Found) -> Found:
     return replace(found, lower_bound=None, notes=(*found.notes, note))
 
 
+def _centre_notes(problem: Problem, budget: Budget, mask: np.ndarray) -> list[str]:
+    settings, side = problem.settings, problem.centre
+    if settings.prescan and settings.calib in (0, "auto"):
+        groups = f"{int(np.sum(problem.candidates.forced))} {problem.candidates.kind}"
+        return [f"The pre-scan's fully sampled centre ({groups}) is in the mask and its count."]
+    if problem.coils == 1 or settings.trajectory is not None:
+        return []
+    if settings.calib == "auto":
+        return [f"At {budget}, `calib={side}` gave the least error with maps from the mask alone."]
+    return reference_note(f"The mask for {budget}", mask)
+
+
 def _pattern(found: Found) -> Pattern:
     objective, known = found.objective, found.assessment
 
@@ -208,4 +224,5 @@ def _pattern(found: Found) -> Pattern:
         variance=bound,
         support_sizes=objective.support_sizes,
         tempering=found.tempering,
+        calib=objective.problem.centre,
     )

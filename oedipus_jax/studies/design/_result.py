@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from oedipus_jax.studies.design.criteria import Assessment
 from oedipus_jax.studies.evaluation import (
     CANDIDATES_FILE,
     RECORD_FILE,
+    Bounds,
     GivenMask,
     Origin,
     Record,
@@ -57,6 +59,7 @@ class Pattern:
         support_sizes: each member's support, under the oracle bound.
         tempering: the winning variant's power on the Bayesian prior's spectrum; None if a
             conventional pattern won. `trace` uses the settings' tempering, by default 1.
+        calib: the side of the centre that it had to keep: as given, chosen, or the pre-scan's.
     """
 
     acceleration: float
@@ -68,6 +71,7 @@ class Pattern:
     variance: np.ndarray
     support_sizes: tuple[int, ...] | None = None
     tempering: float | None = None
+    calib: int | None = None
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
@@ -129,6 +133,11 @@ class Design:
     def record(self) -> dict[str, Any]:
         """The content of `design.json`."""
         fields = ("count", "trace", "trace_error", "lower_bound", "support_sizes", "tempering")
+        designs = [
+            {"acceleration": pattern.acceleration, "mask": mask_name(pattern.acceleration)}
+            | {name: getattr(pattern, name) for name in (*fields, "calib")}
+            for pattern in self.patterns
+        ]
         return {
             "format_version": FORMAT_VERSION,
             "settings": self.settings.record(),
@@ -138,11 +147,7 @@ class Design:
             "versions": package_versions(),
             "notes": list(self.notes),
             "seconds": round(self.seconds, 1),
-            "designs": [
-                {"acceleration": pattern.acceleration, "mask": mask_name(pattern.acceleration)}
-                | {name: getattr(pattern, name) for name in fields}
-                for pattern in self.patterns
-            ],
+            "designs": designs,
         }
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
@@ -185,8 +190,16 @@ class SingularBoundError(InputError):
 
 def masks_of(design: Design) -> list[GivenMask]:
     """A design's masks, as evaluation would find them in its folder."""
-    record, settings = Record(**design.record()), dict(design.settings)
+    record = Record(**replace(design, patterns=()).record())  # The bounds can wait for a report.
     return [
-        GivenMask(Path(entry.mask).stem, own.mask, Origin(record, entry, settings, own.noise))
-        for own, entry in zip(design.patterns, record.designs, strict=True)
+        GivenMask(
+            Path(mask_name(own.acceleration)).stem,
+            own.mask,
+            Origin(record, dict(design.settings), own.calib, partial(_bounds, design, own)),
+        )
+        for own in design.patterns
     ]
+
+
+def _bounds(design: Design, pattern: Pattern) -> Bounds:
+    return Bounds(Record(**design.record()).designs, pattern.noise)

@@ -2,12 +2,15 @@
 
 from oedipus_jax.studies.evaluation._baselines import (
     baseline_names,
-    baseline_variants,
     make_baseline,
 )
-from oedipus_jax.studies.evaluation._compare import Exhibit, Panel, compare_masks
+from oedipus_jax.studies.evaluation._calibration import reference_note
+from oedipus_jax.studies.evaluation._compare import compare_masks
+from oedipus_jax.studies.evaluation._exhibit import Exhibit, Panel
+from oedipus_jax.studies.evaluation._matching import Match
 from oedipus_jax.studies.evaluation._measure import Measured, measure, own_samples, tune_lam
 from oedipus_jax.studies.evaluation._origin import (
+    Bounds,
     GivenMask,
     MaskFiles,
     Origin,
@@ -26,4 +29,11 @@ from oedipus_jax.studies.evaluation._record import (
     noise_name,
     trajectory_name,
 )
-from oedipus_jax.studies.evaluation._scores import Ranking, Score, grouped, rank, training_lines
+from oedipus_jax.studies.evaluation._scores import (
+    Ranking,
+    Score,
+    grouped,
+    headline,
+    rank,
+    training_lines,
+)

@@ -1,8 +1,9 @@
 """The usual patterns by name, with their free choices made on training scans."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,11 +27,16 @@ _PAPER_CENTRE, _PAPER_DRAWS = 16, 10
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-class Variant(NamedTuple):
-    """A baseline's mask, and a few words on its free choices."""
+SCALABLE = ("variable-density", "golden-angle")
+"""The baselines whose error falls smoothly with the count, so that it can be matched."""
+
+
+class Baseline(NamedTuple):
+    """A tuned baseline: its mask, a few words on its tuning, and its mask at any other count."""
 
     mask: np.ndarray
     detail: str
+    at: Callable[[int], np.ndarray]
 
 
 def baseline_names(candidates: Candidates) -> tuple[str, ...]:
@@ -48,42 +54,54 @@ def make_baseline(
     training: Sequence[Measured],
     reconstructor: Reconstructor,
     seed: int = 0,
-) -> Variant:
-    """One of `baseline_names` with exactly `count` groups, tuned on the training scans."""
-    options = baseline_variants(name, candidates, count, seed)
-    if len(options) == 1:
-        return options[0]
-    return min(options, key=lambda option: mean_error(training, option.mask, reconstructor))
+    quick: bool = False,
+) -> Baseline:
+    """One of `baseline_names` with exactly `count` groups, tuned on the training scans.
+
+    `quick` goes downhill from the middle variant, and does not try them all.
+    """
+    variants = _variants(name, candidates, count, training, seed)
+
+    @cache
+    def made(index: int) -> Baseline:
+        detail, groups = variants[index]
+
+        def at(size: int) -> np.ndarray:
+            return np.array(candidates.to_mask(groups(size)))
+
+        return Baseline(at(count), detail, at)
+
+    @cache
+    def error(index: int) -> float:
+        return mean_error(training, made(index).mask, reconstructor)
+
+    if len(variants) == 1 or not quick:
+        return made(min(range(len(variants)), key=error) if len(variants) > 1 else 0)
+    best = len(variants) // 2
+    for step in (-1, 1):
+        while 0 <= best + step < len(variants) and error(best + step) < error(best):
+            best += step
+    return made(best)
 
 
-def baseline_variants(name: str, candidates: Candidates, count: int, seed: int) -> list[Variant]:
-    """The masks among which the training scans decide, each with its description."""
-    options = _options(name, candidates, count, seed)
-    return [Variant(np.array(candidates.to_mask(chosen)), detail) for chosen, detail in options]
-
-
-def _options(
-    name: str, candidates: Candidates, count: int, seed: int
-) -> Iterable[tuple[np.ndarray, str]]:
+def _variants(
+    name: str, candidates: Candidates, count: int, training: Sequence[Measured], seed: int
+) -> list[tuple[str, Callable[[int], np.ndarray]]]:
+    """Each one's description, and what gives its groups for a count. Neighbours are alike."""
     if isinstance(candidates, Shots):
-        step = 1 / max(count, 1) if name == "uniform" else _GOLDEN
-        return [(_shots_by_angle(candidates, count, step), "")]
+        return [("", partial(_shots_by_angle, candidates, golden=name == "golden-angle"))]
     if name == "uniform":
-        return [(baselines.uniform(candidates, count), "")]
+        return [("", partial(baselines.uniform, candidates))]
     if name == "variable-density":
-        return (
-            (baselines.poisson_disc(candidates, count, exponent, seed), f"exponent {exponent:g}")
-            for exponent in baselines.EXPONENTS
-        )
+        disc = partial(baselines.poisson_disc, candidates, seed=seed)
+        return [(f"exponent {e:g}", partial(disc, exponent=e)) for e in baselines.EXPONENTS]
     if name == "poisson":
         centred, side = _with_centre(candidates, count)
         detail = f"centre {side}, best of {_PAPER_DRAWS}"
         seeds = range(_PAPER_DRAWS * seed, _PAPER_DRAWS * (seed + 1))
-        return ((baselines.poisson_disc(centred, count, 0.0, draw), detail) for draw in seeds)
-    draw: Callable[..., np.ndarray] = (
-        baselines.fastmri_random if name == "fastmri-random" else baselines.fastmri_equispaced
-    )
-    return [(draw(candidates, count, seed=seed), "")]
+        return [(detail, partial(baselines.poisson_disc, centred, seed=draw)) for draw in seeds]
+    lines = baselines.fastmri_random if name == "fastmri-random" else baselines.fastmri_equispaced
+    return [("", partial(lines, candidates, seed=seed))]
 
 
 def _with_centre(candidates: Candidates, count: int) -> tuple[Candidates, int]:
@@ -96,9 +114,9 @@ def _with_centre(candidates: Candidates, count: int) -> tuple[Candidates, int]:
     return candidates, 0
 
 
-def _shots_by_angle(candidates: Shots, count: int, step: float) -> np.ndarray:
+def _shots_by_angle(candidates: Shots, count: int, golden: bool) -> np.ndarray:
     """The unused shots nearest to successive steps, in turns of the circle of all shots."""
-    order = np.asarray(candidates.by_angle)
+    order, step = np.asarray(candidates.by_angle), _GOLDEN if golden else 1 / count
     order = order[np.asarray(candidates.allowed)[order]]
     places, taken = np.arange(len(order)) / len(order), np.zeros(len(order), bool)
     for shot in range(count):

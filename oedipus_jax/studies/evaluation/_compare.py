@@ -1,7 +1,8 @@
 """Masks beside the baselines, at equal counts."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,13 @@ from tqdm import tqdm
 
 from oedipus_jax.data import Scan
 from oedipus_jax.recon import Reconstructor
-from oedipus_jax.studies.evaluation._baselines import make_baseline
-from oedipus_jax.studies.evaluation._contests import Contest, distinct, make_contests, without
-from oedipus_jax.studies.evaluation._measure import Measured, measure, tune_lam
-from oedipus_jax.studies.evaluation._origin import GivenMask, Origin, inherited_settings
+from oedipus_jax.studies.evaluation._calibration import reference_note
+from oedipus_jax.studies.evaluation._contests import distinct, make_contests, without
+from oedipus_jax.studies.evaluation._exhibit import Exhibit, Panel
+from oedipus_jax.studies.evaluation._jury import Jury, Subject
+from oedipus_jax.studies.evaluation._matching import Match
+from oedipus_jax.studies.evaluation._measure import Measured, measure
+from oedipus_jax.studies.evaluation._origin import GivenMask, inherited_settings
 from oedipus_jax.studies.evaluation._scores import Score
 from oedipus_jax.studies.problem import (
     CONSTRAINTS,
@@ -24,24 +28,6 @@ from oedipus_jax.studies.problem import (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Panel:
-    """One pattern and the image that it gave."""
-
-    score: Score
-    mask: np.ndarray
-    image: np.ndarray
-    origin: Origin | None
-
-
-class Exhibit(NamedTuple):
-    """The patterns of one count, on one scan under one penalty."""
-
-    scan: Scan
-    trajectory: np.ndarray | None
-    panels: tuple[Panel, ...]
-
-
 class Comparison(NamedTuple):
     """The fields of an `Evaluation`."""
 
@@ -50,6 +36,7 @@ class Comparison(NamedTuple):
     inputs: tuple[dict[str, Any], ...]
     settings: dict[str, Any]
     exhibits: tuple[Exhibit, ...]
+    matches: tuple[Match, ...]
 
 
 def compare_masks(
@@ -61,10 +48,15 @@ def compare_masks(
     changes: dict[str, Any],
     training: Inputs | None = None,
     tune: bool = False,
+    self_calibrate: bool = False,
+    quick: bool = False,
     progress: bool = False,
     prepared: Mapping[Scan, Measured] | None = None,
 ) -> Comparison:
-    """`evaluate`, with checked arguments. Scans may come `prepared`, with the errors they know."""
+    """`evaluate`, with checked arguments. `quick` is for the baselines' tuning.
+
+    Scans may come `prepared`, with the images that they know already.
+    """
     tested = open_scans(scans)
     tuning, reason = _tuning_scans(tested, given, training)
     everything = list(dict.fromkeys([*tested, *tuning]))
@@ -72,40 +64,55 @@ def compare_masks(
     physics = inherited_settings(
         given, everything, (*PHYSICS, "seed"), without(changes, CONSTRAINTS)
     )
-    contests, notes = make_contests(given, everything, physics, changes, baselines)
-    measured = {scan: (prepared or {}).get(scan) or measure(scan, physics) for scan in everything}
+    contests, notes = make_contests(given, everything, physics, changes, baselines, self_calibrate)
+    measured = {
+        scan: (prepared or {}).get(scan) or measure(scan, physics, self_calibrate)
+        for scan in everything
+    }
     names = dict(zip(tested, distinct(scan.name for scan in tested), strict=True))
     tuned_on = {array_digest(scan.image) for scan in tuning}
-    tuned = {scan: array_digest(scan.image) in tuned_on for scan in tested}
-    shown = min(tested, key=lambda scan: (tuned[scan], _trained(scan, given)))
-    trainers = [measured[scan] for scan in tuning]
+    subjects = [
+        Subject(names[scan], scan, measured[scan], array_digest(scan.image) in tuned_on)
+        for scan in tested
+    ]
+    shown = min(subjects, key=lambda subject: (subject.tuned, _trained(subject.scan, given)))
+    jury = Jury(subjects, [measured[scan] for scan in tuning], tune, quick, physics.seed)
 
     scores, exhibits = [], []
+    matches: list[Match] = []
     total = len(reconstructors) * sum(len(c.masks) + len(c.baselines) for c in contests)
     with tqdm(total=total, desc="Evaluating", unit="pattern", disable=not progress) as bar:
-        for contest in contests:
-            panels = []
-            for penalty, reconstructor in reconstructors.items():
-                for entry, detail in _entries(contest, trainers, reconstructor, physics.seed):
-                    mask = np.asarray(entry.source)
-                    factor = tune_lam(trainers, mask, reconstructor) if tune else 1.0
-                    for scan in tested:
-                        image = measured[scan].image(mask, reconstructor, factor)
-                        facts = _facts(contest, entry, scan, tuned[scan])
-                        metrics = measured[scan].metrics(image)
-                        score = Score(
-                            scan=names[scan],
-                            detail=detail,
-                            penalty=penalty,
-                            lam_factor=factor,
-                            **facts | metrics,
+        for contest, (penalty, reconstructor) in itertools.product(
+            contests, reconstructors.items()
+        ):
+            entrants, rows, panels = [], [], []
+            for entrant in jury.entrants(contest, reconstructor):
+                entrants.append(entrant)
+                for subject in subjects:
+                    image = subject.measured.image(entrant.mask, reconstructor, entrant.lam_factor)
+                    rows.append(subject.score(contest, entrant, penalty, image))
+                    if subject is shown:
+                        panels.append(
+                            Panel(entrant.name, entrant.mask, entrant.origin, rows[-1], image)
                         )
-                        scores.append(score)
-                        if scan is shown and penalty == next(iter(reconstructors)):
-                            panels.append(Panel(score, mask, image, entry.origin))
-                    bar.update()
-            exhibits.append(Exhibit(shown, measured[shown].trajectory, tuple(panels)))
+                bar.update()
+            scores += rows
+            matches += jury.matches(contest, entrants, rows, reconstructor)
+            if penalty == next(iter(reconstructors)):
+                noise = partial(shown.measured.noise_gain, reconstructor=reconstructor)
+                facts = contest.mode, contest.count, contest.acceleration
+                exhibits.append(
+                    Exhibit(shown.scan, shown.measured.trajectory, *facts, tuple(panels), noise)
+                )
 
+    if self_calibrate:
+        notes.append("Each pattern's coil maps come from its own centre, by ESPIRiT.")
+    elif physics.trajectory is None and any(scan.coils > 1 for scan in tested):
+        notes.append(
+            "All patterns share the full scan's coil maps; `self_calibrate` takes each one's own."
+        )
+        masks = (mask for contest in contests for mask in contest.masks)
+        notes += [note for m in masks for note in reference_note(m.name, np.asarray(m.source))]
     what = "Lambda (for every pattern alike) and the baselines" if tune else "The baselines"
     notes.insert(0, f"{what} were tuned on {', '.join(s.name for s in tuning)}: {reason}.")
     if not tune:
@@ -115,7 +122,10 @@ def compare_masks(
         {"name": names[scan], "sha256": scan.sha256, "notes": list(scan.notes)} for scan in tested
     )
     recorded = {name: physics.record()[name] for name in (*PHYSICS, "seed")}
-    return Comparison(tuple(scores), tuple(notes), inputs, recorded, tuple(exhibits))
+    recorded["self_calibrate"] = self_calibrate
+    return Comparison(
+        tuple(scores), tuple(notes), inputs, recorded, tuple(exhibits), tuple(matches)
+    )
 
 
 def _trained(scan: Scan, masks: Sequence[GivenMask]) -> bool:
@@ -130,32 +140,3 @@ def _tuning_scans(
     if trained := [scan for scan in tested if _trained(scan, masks)]:
         return trained, "what the design was trained on"
     return tested[:1], "the first scan, for want of a training scan (`training`)"
-
-
-def _entries(
-    contest: Contest, training: Sequence[Measured], reconstructor: Reconstructor, seed: int
-) -> Iterator[tuple[GivenMask, str]]:
-    for mask in contest.masks:
-        yield mask, ""
-    for name in contest.baselines:
-        grid, detail = make_baseline(
-            name, contest.candidates, contest.count, training, reconstructor, seed
-        )
-        yield GivenMask(name, grid, None), detail
-
-
-def _facts(contest: Contest, entry: GivenMask, scan: Scan, tuned: bool) -> dict[str, Any]:
-    baseline = entry not in contest.masks
-    if baseline:
-        trained = "yes" if tuned else "no"
-    else:
-        trained = entry.origin.trained_on(scan) if entry.origin else "unknown"
-    return {
-        "pattern": entry.name,
-        "baseline": baseline,
-        "mode": contest.mode,
-        "count": contest.count,
-        "acceleration": contest.acceleration,
-        "trained": trained,
-        "tuned": tuned,
-    }

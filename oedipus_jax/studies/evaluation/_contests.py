@@ -10,7 +10,9 @@ import numpy as np
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
+from oedipus_jax.data._grid import SMALLEST_CENTRE, centre_size
 from oedipus_jax.studies.evaluation._baselines import BASELINES, baseline_names
+from oedipus_jax.studies.evaluation._calibration import WIDEST_CENTRE
 from oedipus_jax.studies.evaluation._origin import GivenMask, inherited_settings
 from oedipus_jax.studies.problem import (
     CONSTRAINTS,
@@ -40,6 +42,7 @@ def make_contests(
     physics: Settings,
     changes: dict[str, Any],
     baselines: Sequence[str] | None,
+    self_calibrate: bool,
 ) -> tuple[list[Contest], list[str]]:
     """Sort the masks by count, leaving out whatever a scan never acquired."""
     names = distinct([*BASELINES, *(mask.name for mask in given)])[len(BASELINES) :]
@@ -63,13 +66,20 @@ def make_contests(
     contests = []
     for (mode, count), masks in counted.items():
         # The smallest centre binds the baselines least.
-        first = sorted((mask for mask in masks if mask.origin), key=_centre)
+        first = sorted(
+            (mask for mask in masks if mask.origin),
+            key=lambda mask: mask.origin.centre if mask.origin else 0,
+        )
         settings = inherited_settings(
             first,
             scans,
             CONSTRAINTS,
             without(dict(physics), CONSTRAINTS) | changes | {"mode": mode},
         )
+        if settings.calib == "auto" or (self_calibrate and settings.calib < SMALLEST_CENTRE):
+            # The baselines must calibrate too, so they get the centre that the masks have.
+            sizes = [centre_size(np.asarray(mask.source))[mode == "lines" :] for mask in masks]
+            settings = make_settings(settings, calib=min(int(np.min(sizes)), WIDEST_CENTRE))
         candidates = candidates_of(scans, settings)
         kind = "shots" if isinstance(candidates, Shots) else mode
         suitable = baseline_names(candidates)
@@ -84,11 +94,6 @@ def make_contests(
         if limits := [f"{n} {settings.record()[n]}" for n in CONSTRAINTS if settings.record()[n]]:
             notes.append(f"The baselines of {count} {kind} keep to {', '.join(limits)}.")
     return contests, notes
-
-
-def _centre(mask: GivenMask) -> int:
-    calib = mask.origin.settings.get("calib") if mask.origin else None
-    return calib if isinstance(calib, int) else 0
 
 
 def without(changes: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:

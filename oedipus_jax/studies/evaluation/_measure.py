@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from scipy.ndimage import gaussian_filter
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import Scan, noise_level
 from oedipus_jax.operators import Encoding
-from oedipus_jax.recon import Reconstructor, nrmse, psnr, ssim
+from oedipus_jax.recon import Reconstruction, Reconstructor, nrmse, psnr, ssim
+from oedipus_jax.studies.evaluation._calibration import calibrate
 from oedipus_jax.studies.problem import (
     GriddedScan,
     Settings,
@@ -26,6 +28,11 @@ from oedipus_jax.studies.problem import (
 
 # λ is tuned from 1/16 to 16 times its default.
 _MOST_DOUBLINGS = 4
+_KEPT_IMAGES = 16  # Enough that a pattern's image is still there after its tuning.
+# A replica's noise, over the image's level, must stand clear of where the solver happens to stop.
+_LEAST_NOISE = 0.02
+_REPLICA_SEED = 2**31  # Beyond any setting's, so that it repeats no simulated noise.
+_NOISE_BLUR = 2.0  # Pixels. One replica gives a variance only as a local mean.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +46,7 @@ class Measured:
         trajectory: (2, readout, shot), or None for a Cartesian scan.
         noise_std: the noise of one complex sample, if known.
         simulated: a sentence on how the samples were simulated, or "" if they are the scan's own.
+        own_maps: the reference's maps, if each mask is to estimate its own in their place.
     """
 
     name: str
@@ -49,8 +57,10 @@ class Measured:
     trajectory: np.ndarray | None
     noise_std: float | None
     simulated: str
+    own_maps: np.ndarray | None = None
     # Tuning asks for the same default λ and the same error again and again.
-    _memo: dict[tuple[object, ...], Any] = field(default_factory=dict, init=False, repr=False)
+    _memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
+    _images: dict[object, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     def weights(self, mask: ArrayLike) -> np.ndarray:
         """The part of a mask that the scan has samples for."""
@@ -65,24 +75,59 @@ class Measured:
         """The reconstructor's own λ for the masked samples, if it has one."""
         weights = self.weights(mask)
         if (key := (array_digest(weights), reconstructor)) not in self._memo:
-            lam = reconstructor.default_lam(self.encoding, self.samples, weights, self.noise_std)
+            encoding, _ = self._model(weights)
+            lam = reconstructor.default_lam(encoding, self.samples, weights, self.noise_std)
             self._memo[key] = None if lam is None else float(np.asarray(lam))
         return self._memo[key]
 
+    def solve(
+        self, mask: ArrayLike, reconstructor: Reconstructor, lam: float | None
+    ) -> tuple[np.ndarray, Reconstruction | None]:
+        """The image from the masked samples, and how the solver ended if it says."""
+        weights = self.weights(mask)
+        encoding, factor = self._model(weights)
+        result = reconstructor(encoding, self.samples, weights, lam)
+        solver = result if isinstance(result, Reconstruction) else None
+        return np.asarray(getattr(result, "image", result)) * factor, solver
+
     def image(
-        self, mask: ArrayLike, reconstructor: Reconstructor, lam_factor: float = 1.0
+        self, mask: ArrayLike, reconstructor: Reconstructor, factor: float = 1.0
     ) -> np.ndarray:
-        """The image from the masked samples, with λ at `lam_factor` times the default."""
-        lam = self.default_lam(mask, reconstructor)
-        data = self.encoding, self.samples, self.weights(mask)
-        result = reconstructor(*data, lam and lam * lam_factor)
-        return np.asarray(getattr(result, "image", result))
+        """The image with λ at `factor` times the default."""
+        if (key := (array_digest(np.asarray(mask)), reconstructor, factor)) not in self._images:
+            lam = self.default_lam(mask, reconstructor)
+            self._images[key], _ = self.solve(mask, reconstructor, lam and lam * factor)
+            if len(self._images) > _KEPT_IMAGES:
+                del self._images[next(iter(self._images))]
+        return self._images[key]
 
     def error(self, mask: ArrayLike, reconstructor: Reconstructor, factor: float = 1.0) -> float:
         """The NRMSE of `image`."""
-        if (key := (array_digest(np.asarray(mask)), reconstructor, factor)) not in self._memo:
-            self._memo[key] = float(nrmse(self.image(mask, reconstructor, factor), self.reference))
-        return self._memo[key]
+        return float(nrmse(self.image(mask, reconstructor, factor), self.reference))
+
+    def noise_gain(
+        self, mask: ArrayLike, reconstructor: Reconstructor, factor: float
+    ) -> np.ndarray:
+        """Each pixel's response to one more draw of noise, over that of full Cartesian sampling."""
+        image, lam = self.image(mask, reconstructor, factor), self.default_lam(mask, reconstructor)
+        gain = np.linalg.norm(self.samples) / np.linalg.norm(self.reference)
+        least = _LEAST_NOISE * gain * np.linalg.norm(self.reference) / math.sqrt(image.size)
+        level = max(self.noise_std or 0, least)
+        replica = replace(
+            self, samples=_single(_noisy(np.asarray(self.samples), level, _REPLICA_SEED))
+        )
+        again, _ = replica.solve(mask, reconstructor, lam and lam * factor)
+        power = gaussian_filter(np.abs((again - image) * (gain / level)) ** 2, _NOISE_BLUR)
+        return np.sqrt(power)
+
+    def _model(self, weights: np.ndarray) -> tuple[Encoding, np.ndarray | float]:
+        if self.own_maps is None:
+            return self.encoding, 1.0
+        last = self._memo.get("calibration")  # Tuning stays with one mask at a time.
+        if last is None or last.digest != array_digest(weights):
+            last = calibrate(self.name, np.asarray(self.samples), weights, self.own_maps)
+            self._memo["calibration"] = last
+        return last.encoding, last.factor
 
     def metrics(self, image: ArrayLike) -> dict[str, Any]:
         """Every image metric, by name."""
@@ -90,8 +135,10 @@ class Measured:
         return {name: float(metric(image, self.reference)) for name, metric in metrics.items()}
 
 
-def measure(scan: Scan, settings: Settings) -> Measured:
+def measure(scan: Scan, settings: Settings, self_calibrate: bool = False) -> Measured:
     """The scan's own samples if they fit the settings' physics, and otherwise simulated ones."""
+    if self_calibrate and not settings.plain_cartesian:
+        raise InputError("`self_calibrate` needs plain Cartesian samples. Leave it out.")
     encoding = jax.tree.map(_single, encoding_of(scan, settings))
     trajectory, reference = trajectory_of(settings, scan.shape), _single(scan.image)
     own, noise_std, simulated = own_samples(scan, settings, trajectory), scan.noise_std, ""
@@ -102,13 +149,19 @@ def measure(scan: Scan, settings: Settings) -> Measured:
         simulated = "Its k-space is simulated from its image, with no added noise."
     else:
         clean, noise_std = np.asarray(_forward(encoding, reference)), noise_level(scan)
-        # A stream of its own, so that this noise is not that of a scan simulated from the seed.
-        real, imaginary = np.random.default_rng([settings.seed, 99]).normal(size=(2, *clean.shape))
-        samples = _single(clean + noise_std * (real + 1j * imaginary) / math.sqrt(2))
+        samples = _single(_noisy(clean, noise_std, settings.seed))
         simulated = "Its samples are simulated from its image and maps, at its own noise level."
     acquired = acquired_of(scan, settings, encoding.sample_shape)
     return Measured(
-        scan.name, encoding, samples, reference, acquired, trajectory, noise_std or None, simulated
+        scan.name,
+        encoding,
+        samples,
+        reference,
+        acquired,
+        trajectory,
+        noise_std or None,
+        simulated,
+        scan.maps if self_calibrate and scan.coils > 1 else None,
     )
 
 
@@ -144,6 +197,12 @@ def own_samples(scan: Scan, settings: Settings, trajectory: np.ndarray | None) -
         same = trajectory.shape == scan.trajectory.shape
         return scan.samples if same and np.allclose(trajectory, scan.trajectory) else None
     return scan.kspace if settings.plain_cartesian else None
+
+
+def _noisy(samples: np.ndarray, level: float, seed: int) -> np.ndarray:
+    # A stream of its own, so that this noise is not that of a scan simulated from the seed.
+    real, imaginary = np.random.default_rng([seed, 99]).normal(size=(2, *samples.shape))
+    return samples + level * (real + 1j * imaginary) / math.sqrt(2)
 
 
 def _single(values: ArrayLike) -> Array:

@@ -1,10 +1,11 @@
 """Where a mask came from: the design that made it, in memory or as files beside the mask."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,21 +37,34 @@ MaskSource = ArrayLike | str | os.PathLike[str]
 MaskFiles = Mapping[str, MaskSource] | Iterable[MaskSource] | MaskSource
 
 
+class Bounds(NamedTuple):
+    """A design's entries, and the bound on each pixel's noise for one mask, if that was kept."""
+
+    entries: list[Entry]
+    noise: np.ndarray | None
+
+
 @dataclass(frozen=True, eq=False)
 class Origin:
     """A mask's design.
 
     Attributes:
         settings: the design's settings, with arrays wherever they are still known.
-        noise: the square root of the bound on each pixel's variance, if it was kept.
+        calib: the centre that this mask had to keep, if the design says.
         folder: where the design's files are, if it was read from them.
     """
 
     record: Record
-    entry: Entry
     settings: Mapping[str, Any]
-    noise: np.ndarray | None
+    calib: int | None
+    bounds: Callable[[], Bounds]
     folder: Path | None = None
+
+    @property
+    def centre(self) -> int:
+        """`calib`, or for the first release's designs their one setting."""
+        side = self.settings.get("calib") if self.calib is None else self.calib
+        return side if isinstance(side, int) else 0
 
     def trained_on(self, scan: Scan) -> str:
         """ "yes", "no", or "same file" for another slice of a file that the design saw."""
@@ -118,6 +132,8 @@ def inherited_settings(
 def _restored(origin: Origin, name: str, shots: np.ndarray | None) -> Any:
     """A setting's value; design.json names an array by its digest only, and a file by its path."""
     value = origin.settings.get(name)
+    if name == "calib":
+        return origin.centre
     if not isinstance(value, str) or name not in ("trajectory", "field_map", "exclude"):
         return value
     if name == "trajectory" and origin.folder is not None:
@@ -172,7 +188,8 @@ def _origin_beside(path: Path) -> Origin | None:
     entry = entry or next((e for e in entries if _same_mask(folder / e.mask, path)), None)
     if entry is None:
         return None
-    return Origin(record, entry, record.settings, _noise(folder / noise_name(entry.mask)), folder)
+    bounds = partial(Bounds, record.designs, _noise(folder / noise_name(entry.mask)))
+    return Origin(record, record.settings, entry.calib, bounds, folder)
 
 
 def _same_mask(designed: Path, other: Path) -> bool:

@@ -46,11 +46,16 @@ def check_penalty(penalty: str, lam: float | None) -> None:
 
 
 def reconstruct_scan(
-    scan: Scan, mask: GivenMask | None, penalty: str, lam: float | None, changes: Mapping[str, Any]
+    scan: Scan,
+    mask: GivenMask | None,
+    penalty: str,
+    lam: float | None,
+    changes: Mapping[str, Any],
+    self_calibrate: bool = False,
 ) -> ScanImage:
     """Reconstruct under the physics of the mask's design, or of `changes`. λ is absolute."""
     settings = inherited_settings([mask] if mask else [], [scan], (*PHYSICS, "seed"), changes)
-    measured = measure(scan, settings)
+    measured = measure(scan, settings, self_calibrate)
     if scan.undersampled and measured.simulated and not settings.plain_cartesian:
         raise InputError(
             f"{scan.name} is undersampled, so samples under other physics cannot be simulated "
@@ -62,8 +67,7 @@ def reconstruct_scan(
         raise InputError(f"The mask selects nothing that {scan.name} acquired. Give another.")
     reconstructor = reconstructor_named(penalty)
     lam = measured.default_lam(weights, reconstructor) if lam is None else lam
-    result = reconstructor(measured.encoding, measured.samples, weights, lam)
-    solver, image = (result, result.image) if isinstance(result, Reconstruction) else (None, result)
+    image, solver = measured.solve(weights, reconstructor, lam)
     if not np.isfinite(image).all():
         raise InputError("The reconstruction overflowed. Lower `lam`, or rescale the data.")
     error = None if scan.undersampled else float(nrmse(image, measured.reference))

@@ -23,6 +23,7 @@ class Entry(BaseModel):
     trace: float
     trace_error: float = 0.0
     lower_bound: float | None = None
+    calib: int | None = None
 
     def certificate(self, optimality: str) -> str:
         """How near to the best possible mask this one is proven to be; "" if nothing is proven."""
@@ -41,6 +42,7 @@ class Record(BaseModel):
     settings: dict[str, Any]
     inputs: list[dict[str, Any]]
     designs: list[Entry]
+    criterion: str = ""
     setting_files: dict[str, str] = {}
     notes: list[str] = []
 

@@ -6,7 +6,7 @@ from statistics import fmean
 from typing import TypeVar
 
 T = TypeVar("T")
-_TIE = 0.0005
+_TIE = 0.0005  # A difference that would print as 0.0%.
 
 
 @dataclass(frozen=True)
@@ -52,21 +52,26 @@ class Ranking:
     means: tuple[Score, ...]
 
     @property
+    def rival(self) -> Score | None:
+        """The best baseline, unless it has no error to compare with."""
+        best = next((mean for mean in self.means if mean.baseline), None)
+        return best if best and best.nrmse else None
+
+    @property
     def verdict(self) -> str:
         """Which pattern is best, and how each given mask compares with the best baseline."""
         best = self.means[0]
         tied = [mean.pattern for mean in self.means if mean.nrmse <= best.nrmse * (1 + _TIE)]
         lead = f"{best.pattern} is best" if len(tied) == 1 else f"{' and '.join(tied)} tie for best"
         sentences = [f"{self.title}: {lead} on {self.scans}, with NRMSE {best.nrmse:.4f}."]
-        rival = next((mean for mean in self.means if mean.baseline), None)
         for mean in self.means:
-            if mean.baseline or rival is None or rival.nrmse == 0:
+            if mean.baseline or (rival := self.rival) is None:
                 continue
             if abs(change := mean.nrmse / rival.nrmse - 1) > _TIE:
                 subject = "It" if tied == [mean.pattern] else mean.pattern
                 sentences.append(
-                    f"{subject} has {abs(change):.1%} {'more' if change > 0 else 'less'} "
-                    f"error than the best baseline, {rival.pattern}."
+                    f"{subject} has {_in_words(change)} error than the best baseline, "
+                    f"{rival.pattern}."
                 )
         return " ".join(sentences)
 
@@ -75,8 +80,7 @@ def rank(scores: Sequence[Score]) -> list[Ranking]:
     """One ranking for each count and penalty."""
     rankings = []
     for rows in grouped(scores, lambda s: (s.mode, s.count, s.penalty)):
-        seen = {s.scan for s in rows if s.tuned or s.trained in ("yes", "same file")}
-        counted = [s for s in rows if s.scan not in seen] or rows
+        counted = unseen(rows)
         number = len({s.scan for s in counted})
         kind = _kind_of_scans(counted)
         scans = f"the {kind} scan" if number == 1 else f"average over {number} {kind} scans"
@@ -85,6 +89,39 @@ def rank(scores: Sequence[Score]) -> list[Ranking]:
         title = f"R={first.acceleration:.3g} ({first.count} {first.mode}), {first.penalty}"
         rankings.append(Ranking(title, scans, tuple(means)))
     return rankings
+
+
+def unseen(rows: Sequence[Score]) -> Sequence[Score]:
+    """The scores on scans that neither trained nor tuned anything, or else all."""
+    seen = {s.scan for s in rows if s.tuned or s.trained in ("yes", "same file")}
+    return [s for s in rows if s.scan not in seen] or rows
+
+
+def headline(rankings: Sequence[Ranking]) -> str:
+    """The whole outcome in one sentence: the given masks against the best baseline."""
+    pairs = [
+        (mean, ranking.rival)
+        for ranking in rankings
+        for mean in ranking.means
+        if not mean.baseline and ranking.rival
+    ]
+    if not pairs:
+        return rankings[0].verdict
+    changes = [mean.nrmse / rival.nrmse - 1 for mean, rival in pairs]
+    low, high, names = min(changes), max(changes), {mean.pattern for mean, _ in pairs}
+    subject = "The masks have" if len(names) > 1 else f"{names.pop()} has"
+    rivals = {rival.pattern for _, rival in pairs}
+    rival = "the best usual pattern" + (f" ({rivals.pop()})" if len(rivals) == 1 else "")
+    words = _in_words(low)
+    if _in_words(high) != words:
+        words = f"from {words} to {_in_words(high)}"
+    return f"{subject} {words} error than {rival}, on {rankings[0].scans}."
+
+
+def _in_words(change: float) -> str:
+    return (
+        f"{abs(change):.1%} {'more' if change > 0 else 'less'}" if abs(change) > _TIE else "no more"
+    )
 
 
 def training_lines(scores: Sequence[Score]) -> list[str]:

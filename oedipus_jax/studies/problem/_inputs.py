@@ -2,11 +2,14 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import LoadOptions, Scan, load_noncartesian, load_scans
+from oedipus_jax.data._grid import find_acquired, has_gaps
+from oedipus_jax.data.prepare import as_prescan
 from oedipus_jax.data.read import NonCartesianError
 from oedipus_jax.studies.problem._gridding import GriddedScan, grid_scan
 from oedipus_jax.studies.problem._settings import Settings, make_settings
@@ -27,8 +30,11 @@ def open_inputs(
     The shots of the first measured non-Cartesian scan become `settings.trajectory`, unless that
     is set already.
     """
-    scans = open_scans(paths, load_options, allow_undersampled=allow_undersampled)
-    settings = settings or make_settings()
+    settings, options = settings or make_settings(), load_options or LoadOptions()
+    options = replace(options, prescan=options.prescan or settings.prescan)
+    scans = open_scans(paths, options, allow_undersampled=allow_undersampled, prescans=True)
+    if any(scan.prescan for scan in scans):
+        scans, settings = _with_full_exemplars(scans), make_settings(settings, prescan=True)
     shots = next((scan.trajectory for scan in scans if isinstance(scan, GriddedScan)), None)
     if shots is not None and settings.trajectory is None:
         settings = make_settings(settings, trajectory=shots)
@@ -47,13 +53,14 @@ def open_scans(
     options: LoadOptions | None = None,
     *,
     allow_undersampled: bool = False,
+    prescans: bool = False,
 ) -> list[Scan]:
     """The scans of `open_inputs`."""
     options = options or LoadOptions()
     scans: list[Scan] = []
     for source in _sources(paths):
         if isinstance(source, Scan):
-            scans.append(source)
+            scans.append(_as_prescan(source) if options.prescan else source)
             continue
         try:
             scans += load_scans(source, options, allow_undersampled=allow_undersampled)
@@ -66,13 +73,27 @@ def open_scans(
     if not scans:
         raise InputError("No input was given. Name a file or a folder.")
     for scan in scans:
-        if scan.undersampled and not allow_undersampled:
+        if scan.undersampled and not (allow_undersampled or (prescans and scan.prescan)):
             raise InputError(
                 f"{scan.name} is undersampled: {scan.sampled_fraction:.1%} of k-space was "
-                "acquired. Give a fully sampled scan, or crop to its dense centre with `matrix`; "
+                "acquired. Give a fully sampled scan, or design from its centre with `prescan`; "
                 "`oedipus recon` can reconstruct this one."
             )
     return scans
+
+
+def _as_prescan(scan: Scan) -> Scan:
+    if scan.acquired is None and scan.kspace is not None:
+        scan = replace(scan, acquired=find_acquired(scan.kspace))
+    return replace(as_prescan(scan, scan.shape), name=scan.name, sha256=scan.sha256)
+
+
+def _with_full_exemplars(scans: Sequence[Scan]) -> list[Scan]:
+    """Beside a pre-scan, a scan that covers most of its grid is another person's exemplar."""
+    full = [not has_gaps(scan.acquired) and scan.sampled_fraction > 0.5 for scan in scans]
+    if all(full):
+        return list(scans)
+    return [replace(s, prescan=False) if whole else s for s, whole in zip(scans, full, strict=True)]
 
 
 def _sources(given: Inputs) -> list[Input]:

@@ -1,6 +1,7 @@
 """Choosing among exemplars, and simplifying them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ def one_channel(scan: Scan) -> Scan:
         return scan
     gain = np.linalg.norm(scan.maps, axis=0)
     noise = None if scan.noise_std is None else scan.noise_std / np.median(gain[gain > 0])
-    return Scan(scan.image, None, None, scan.acquired, noise, scan.fov, scan.name, scan.sha256)
+    return replace(scan, maps=None, kspace=None, noise_std=noise, notes=())
 
 
 def distinct_maps(scans: Sequence[Scan]) -> list[Scan]:

@@ -72,7 +72,7 @@ def candidates_of(scans: Sequence[Scan], settings: Settings) -> Candidates:
     """The groups to choose from: none that a scan never acquired, or that are excluded."""
     shape = encoding_of(scans[0], settings).sample_shape
     allowed = np.ones(shape, bool)
-    for scan in scans:
+    for scan in () if settings.prescan else scans:  # What a pre-scan lacks is yet to be measured.
         allowed &= acquired_of(scan, settings, shape)
     mode = "lines" if settings.trajectory is not None else settings.mode
     if settings.exclude is not None:
@@ -81,7 +81,7 @@ def candidates_of(scans: Sequence[Scan], settings: Settings) -> Candidates:
     candidates = make_candidates(
         shape,
         mode,
-        calib=settings.calib,
+        calib=0 if settings.calib == "auto" else settings.calib,
         allowed=allowed,
         elliptical=settings.elliptical,
         period=settings.period,

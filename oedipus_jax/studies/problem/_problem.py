@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.data import Scan
+from oedipus_jax.data.prepare import sampled_centre
 from oedipus_jax.studies.problem._identity import array_digest, package_versions
 from oedipus_jax.studies.problem._inputs import Inputs, check_one_size, open_inputs
 from oedipus_jax.studies.problem._members import distinct_maps, one_channel
@@ -37,13 +39,17 @@ class Budget(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What to design. The budgets are in order of R, and `start` is (L,) or None."""
+    """What to design. The budgets are in order of R, and `start` is (L,) or None.
+
+    `centre` is the side of the centre that the candidates force.
+    """
 
     scans: Sequence[Scan]
     settings: Settings
     candidates: Candidates
     budgets: Sequence[Budget] = ()
     start: np.ndarray | None = None
+    centre: int = 0
 
     @cached_property
     def exemplars(self) -> list[Scan]:
@@ -68,10 +74,17 @@ class Problem:
         """The groups that each budget keeps, the most first."""
         return [budget.size for budget in self.budgets]
 
+    def with_centre(self, side: int, groups: np.ndarray | None = None) -> "Problem":
+        """The problem with a centre of this side forced, or these groups (L,) that hold one."""
+        forced = self.candidates.centre(side) if groups is None else groups
+        candidates = replace(self.candidates, forced=jnp.asarray(forced))
+        start = None if self.start is None else self.start | forced
+        return replace(self, candidates=candidates, start=start, centre=side)
+
     def fingerprint(self) -> str:
         """A digest of everything that decides the masks."""
         content = [
-            self.settings.record() | {"memory_gb": None},
+            self.settings.identity() | {"memory_gb": None},
             self.budgets,
             package_versions(),
             [array_digest(s.image, s.maps, s.kspace, s.acquired) for s in self.scans],
@@ -114,4 +127,12 @@ def pose_mask(scans: Inputs, mask: ArrayLike, settings: Settings) -> Problem:
 def _opened(scans: Inputs, settings: Settings) -> Problem:
     exemplars, settings = open_inputs(scans, None, settings)  # A file can bring its own shots.
     check_one_size(exemplars)
-    return Problem(exemplars, settings, candidates_of(exemplars, settings))
+    side, candidates = settings.calib, candidates_of(exemplars, settings)
+    problem = Problem(exemplars, settings, candidates, centre=side if side != "auto" else 0)
+    if problem.centre or not settings.prescan:
+        return problem
+    # The centre is measured already, and the accelerated scan will calibrate from it too.
+    centre = np.all([sampled_centre(scan) for scan in exemplars if scan.prescan], axis=0)
+    groups = np.asarray(candidates.group(centre[None])).any(0) & np.asarray(candidates.allowed)
+    sides = [int(centre.any(1 - axis).sum()) for axis in candidates.axes]
+    return problem.with_centre(min(sides), groups)

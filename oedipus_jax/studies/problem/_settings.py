@@ -28,6 +28,7 @@ CONSTRAINTS = ("calib", "exclude", "elliptical")
 COMPARISON_SETTINGS = ("mode", *CONSTRAINTS, *PHYSICS, "seed")
 """The settings that matter to an evaluation."""
 FILE_SETTINGS = ("exclude", "start", "roi", "field_map", "trajectory")
+_NEWER_SETTINGS = ("prescan",)
 
 
 class SettingsFields(BaseModel):
@@ -90,8 +91,14 @@ class SettingsFields(BaseModel):
     single_channel: bool = Field(
         default=False, description="Design as if there were one uniform coil."
     )
-    calib: int = Field(
-        default=0, ge=0, description="Always keep this many central lines, or N x N points."
+    calib: Annotated[int, Field(ge=0)] | Literal["auto"] = Field(
+        default=0,
+        description="Always keep this many central lines, or N x N points. auto picks the best "
+        "for estimating coil maps.",
+    )
+    prescan: bool = Field(
+        default=False,
+        description="Design from the fully sampled centre of a calibration or accelerated scan.",
     )
     exclude: Source | None = Field(default=None, description="A mask of samples never to choose.")
     elliptical: bool = Field(default=False, description="Never choose the corners of k-space.")
@@ -165,6 +172,10 @@ class SettingsFields(BaseModel):
 
         return {name: plain(value) for name, value in self}
 
+    def identity(self) -> dict[str, Any]:
+        """`record` for hashing. An unused newer setting leaves a release's kept work valid."""
+        return {name: x for name, x in self.record().items() if x or name not in _NEWER_SETTINGS}
+
     def file_digests(self) -> dict[str, str]:
         """The SHA-256 digest of each file that a setting names."""
         named = {name: getattr(self, name) for name in FILE_SETTINGS}
@@ -200,6 +211,15 @@ class SettingsFields(BaseModel):
                 not bayes and (self.noise_std is not None or self.tempering is not None),
                 "`noise_std` and `tempering` belong to the Bayesian bound, and these settings use "
                 "the oracle. Leave them out.",
+            ),
+            (
+                self.prescan and (not bayes or bool(self.refine)),
+                "The oracle bound and `refine` need a fully sampled exemplar, which a pre-scan is "
+                "not. Leave out `prescan`, or the settings that ask for them.",
+            ),
+            (
+                self.calib == "auto" and not self.plain_cartesian,
+                "`calib=auto` estimates coil maps from plain Cartesian samples. Give a number.",
             ),
             (
                 self.optimality == "d" and self.roi is not None,

@@ -11,9 +11,11 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data import Scan
 from oedipus_jax.studies.design import Design, masks_of
 from oedipus_jax.studies.evaluation import (
+    Exhibit,
     Measured,
-    baseline_variants,
+    Panel,
     compare_masks,
+    make_baseline,
     measure,
     reconstructor_named,
 )
@@ -40,20 +42,32 @@ class DesignReport:
 
     def prepare(self, accelerations: Sequence[float]) -> Iterator[None]:
         """Do the work that does not depend on the design, in steps for `meanwhile`."""
+        for module in ("matplotlib.figure", "skimage.metrics"):
+            importlib.import_module(module)
+            yield
+        if self._settings.prescan or self._settings.calib == "auto":
+            return
         with suppress(InputError):  # `save` meets it again, once the design is safe.
             settings = make_settings(self._settings, period=None)  # Baselines do not repeat.
             candidates = candidates_of([self._exemplar], settings)
-            measured = self._prepared[self._exemplar] = measure(self._exemplar, settings)
-            for module in ("skimage.metrics", "matplotlib.figure"):
-                yield
-                importlib.import_module(module)
+            training = [measure(self._exemplar, settings)]
+            self._prepared[self._exemplar] = training[0]
             for _, count in budgets_of(candidates, accelerations):
-                for mask, _ in baseline_variants(self._rival, candidates, count, settings.seed):
-                    yield
-                    measured.error(mask, self._reconstructor)
+                yield
+                make_baseline(
+                    self._rival,
+                    candidates,
+                    count,
+                    training,
+                    self._reconstructor,
+                    settings.seed,
+                    True,
+                )
 
     def save(self, design: Design, folder: Path) -> list[Path]:
         """Write comparison.png and report.html."""
+        if design.settings.prescan:
+            return save_report(self._without_reference(design), folder, "Design")
         evaluation = Evaluation(
             *compare_masks(
                 self._exemplar,
@@ -61,8 +75,25 @@ class DesignReport:
                 {_PENALTY: self._reconstructor},
                 [self._rival, "uniform"],
                 changes={},
+                quick=True,
                 prepared=self._prepared,
             )
         )
         notes = (_OPTIMISTIC, *evaluation.notes)
         return save_report(replace(evaluation, notes=notes), folder, "Design")
+
+    def _without_reference(self, design: Design) -> Evaluation:
+        scan, mode = self._exemplar, design.settings.mode
+        exhibits = tuple(
+            Exhibit(
+                scan,
+                None,
+                mode,
+                own.count,
+                own.acceleration,
+                (Panel(mask.name, own.mask, mask.origin),),
+            )
+            for own, mask in zip(design.patterns, masks_of(design), strict=True)
+        )
+        inputs = ({"name": scan.name, "sha256": scan.sha256, "notes": list(scan.notes)},)
+        return Evaluation((), (), inputs, {}, exhibits)

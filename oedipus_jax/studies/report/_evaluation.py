@@ -8,7 +8,7 @@ from typing import Any
 
 from oedipus_jax._files import check_writable, write_text
 from oedipus_jax._text import csv_text, printable, text_table
-from oedipus_jax.studies.evaluation import Exhibit, Score, rank, training_lines
+from oedipus_jax.studies.evaluation import Exhibit, Match, Ranking, Score, rank, training_lines
 from oedipus_jax.studies.problem import package_versions
 from oedipus_jax.studies.report._page import render_report
 from oedipus_jax.studies.report._plots import Gallery, save_comparison
@@ -25,6 +25,8 @@ class Evaluation:
         notes: what tuned λ and the baselines, and what was simulated or left out.
         inputs: each scan's name, file digest and notes.
         settings: the physics and the seed, as JSON values.
+        matches: each mask's gain as scan time: its `time_saved`, and the `rival_acceleration` at
+            which the baseline `rival` has the same error.
     """
 
     scores: tuple[Score, ...]
@@ -32,11 +34,17 @@ class Evaluation:
     inputs: tuple[dict[str, Any], ...]
     settings: dict[str, Any]
     _galleries: tuple[Exhibit, ...] = field(repr=False)
+    matches: tuple[Match, ...] = ()
 
     @property
     def verdicts(self) -> list[str]:
         """Which pattern is best, for each count and penalty."""
         return [ranking.verdict for ranking in rank(self.scores)]
+
+    def _savings(self, ranking: Ranking) -> list[Match]:
+        first = ranking.means[0]
+        own = first.mode, first.count, first.penalty
+        return [match for match in self.matches if (match.mode, match.count, match.penalty) == own]
 
     def __str__(self) -> str:
         lines = []
@@ -46,7 +54,8 @@ class Evaluation:
                 for s in ranking.means
             ]
             table = text_table([("pattern", "NRMSE", "PSNR", "SSIM", ""), *rows])
-            lines += [f"{ranking.title}, on {ranking.scans}", *("  " + row for row in table), ""]
+            lines += [f"{ranking.title}, on {ranking.scans}", *("  " + row for row in table)]
+            lines += [*(f"  {match}" for match in self._savings(ranking)), ""]
         lines += [*self.verdicts, "", *training_lines(self.scores), *self.notes]
         return "\n".join(map(printable, lines))
 
@@ -63,6 +72,7 @@ class Evaluation:
                 | {"best": ranking.means[0].pattern, "text": ranking.verdict}
                 for ranking in rank(self.scores)
             ],
+            "matches": list(map(asdict, self.matches)),
             "scores": [
                 vars(score) | {"psnr": score.psnr if math.isfinite(score.psnr) else None}
                 for score in self.scores
@@ -92,8 +102,9 @@ def save_report(evaluation: Evaluation, folder: Path, title: str) -> list[Path]:
     """Write comparison.png and report.html."""
     paths = picture, page = report_paths(folder)
     galleries = [Gallery(*exhibit) for exhibit in evaluation._galleries]
+    rankings = {ranking: evaluation._savings(ranking) for ranking in rank(evaluation.scores)}
     save_comparison(galleries, picture)
-    write_text(page, render_report(title, evaluation.record(), rank(evaluation.scores), galleries))
+    write_text(page, render_report(title, evaluation.record(), rankings, galleries))
     return paths
 
 

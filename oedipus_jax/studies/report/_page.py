@@ -2,16 +2,23 @@
 
 import base64
 import io
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jinja2
-import numpy as np
+from markupsafe import Markup, escape
 from PIL import Image
 
 from oedipus_jax._text import printable
-from oedipus_jax.studies.evaluation import Ranking, grouped
-from oedipus_jax.studies.report._plots import PSF_DECIBELS, Gallery, bound_chart, coloured
+from oedipus_jax.studies.evaluation import Match, Ranking, Record, grouped, headline
+from oedipus_jax.studies.problem import Settings
+from oedipus_jax.studies.report._plots import Gallery, bound_chart
+
+_UNMEASURED = (
+    "Designed from a pre-scan, which holds no full image to measure an error against: run "
+    "`oedipus evaluate` on a fully sampled scan for that."
+)
 
 
 def render_page(template: str, **values: Any) -> str:
@@ -24,34 +31,47 @@ def render_page(template: str, **values: Any) -> str:
         lstrip_blocks=True,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
+    environment.filters["code"] = _with_code
     return environment.get_template(template).render(inline=_inline, **values)
 
 
 def render_report(
-    title: str, record: Mapping[str, Any], rankings: Sequence[Ranking], galleries: Sequence[Gallery]
+    title: str,
+    record: Mapping[str, Any],
+    rankings: Mapping[Ranking, Sequence[Match]],
+    galleries: Sequence[Gallery],
 ) -> str:
     """The page for an evaluation's record, with whatever is known of the masks' designs."""
-    panels = [panel for gallery in galleries for panel in gallery.panels if panel.origin]
+    origins = [(p.name, p.origin) for g in galleries for p in g.panels if p.origin]
     designs = [
-        {"masks": [panel.score.pattern for panel in same], "record": same[0].origin.record}
-        for same in grouped(panels, lambda panel: panel.origin and panel.origin.folder)
-        if same[0].origin
+        {"masks": [name for name, _ in same], "origin": same[0][1]}
+        for same in grouped(origins, lambda named: named[1].folder)
     ]
     return render_page(
         "report/_report.html",
         title=title,
+        headline=headline(list(rankings)) if rankings else _UNMEASURED,
         record=record,
         rankings=rankings,
         galleries=galleries,
         designs=designs,
-        decibels=PSF_DECIBELS,
-        noise_picture=_noise_picture,
         bound_chart=bound_chart,
+        settings_in_use=_settings_in_use,
     )
 
 
-def _noise_picture(noise: np.ndarray) -> Image.Image:
-    return coloured(noise / (noise.max() or 1), "viridis")
+def _settings_in_use(record: Record) -> dict[str, Any]:
+    """What says how the design was made: no "auto", and no default that had no part in it."""
+    defaults, always = Settings().record(), ["mode"]
+    if record.criterion == "oracle":
+        always += ["transform", "levels", "optimality"]
+    given = {n: x for n, x in record.settings.items() if n in always or x != defaults.get(n)}
+    return given | {"criterion": record.criterion}
+
+
+def _with_code(text: str) -> Markup:
+    """The text escaped, with the settings that it names in backticks set as code."""
+    return Markup(re.sub(r"`([\w =-]+)`", r"<code>\1</code>", str(escape(printable(text)))))
 
 
 def _inline(picture: Image.Image) -> str:

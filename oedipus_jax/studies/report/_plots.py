@@ -2,8 +2,9 @@
 
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -14,14 +15,47 @@ from oedipus_jax._text import printable
 from oedipus_jax.data._grid import to_image
 from oedipus_jax.studies.evaluation import Entry, Exhibit, Panel
 
-PSF_DECIBELS = 50
+_PSF_DECIBELS = 50
 _TRAJECTORY_SIDE = 512
 _CELL, _GAP, _HEADING = 280, 10, 84  # pixels of the comparison
 _LONGEST_LABEL = 30
 
 
+class Strip(NamedTuple):
+    """One quantity for several patterns, on one colour scale.
+
+    Attributes:
+        values: each picture's label and values, from 0 to 1 of the scale; or a finished picture.
+        ends: what the bottom and the top of the scale stand for, if it has one to show.
+        in_kspace: whether the pictures have the axes of k-space, or those of the image.
+    """
+
+    title: str
+    values: dict[str, np.ndarray | Image.Image]
+    colours: str
+    ends: tuple[str, str] | None = None
+    in_kspace: bool = False
+
+    def pictures(self) -> dict[str, Image.Image]:
+        drawn = self.values.items()
+        return {n: coloured(x, self.colours) if isinstance(x, np.ndarray) else x for n, x in drawn}
+
+    def bar(self) -> Image.Image:
+        return coloured(np.linspace(0, 1, 128)[None], self.colours)
+
+
 class Gallery(Exhibit):
     """An exhibit, drawn to common scales."""
+
+    @property
+    def axes(self) -> tuple[str, str]:
+        """The directions down the rows and across the columns, as a scanner names them."""
+        return ("y", "z") if self.mode == "points" else ("x", "y")
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The sides of k-space, in Cartesian samples."""
+        return self.panels[0].mask.shape if self.trajectory is None else self.scan.shape
 
     @property
     def aspect(self) -> float:
@@ -29,39 +63,50 @@ class Gallery(Exhibit):
         rows, columns = self.scan.fov or self.scan.shape
         return float(np.clip(rows / columns, *((0.25, 4) if self.scan.fov else (0.75, 1.33))))
 
-    @property
-    def white(self) -> float:
-        """The magnitude drawn as white."""
-        magnitude = np.abs(self.scan.image)
-        return float(np.quantile(magnitude, 0.995) or magnitude.max())
+    def overview(self) -> list[Strip]:
+        """The masks, the images with the reference, and the errors if they were measured."""
+        reference, shown = self.scan.image, [p for p in self.panels if p.image is not None]
+        white = np.quantile(np.abs(reference), 0.995) or np.abs(reference).max()
+        images = {panel.name: np.asarray(panel.image) for panel in shown}
+        images["the pre-scan" if self.scan.prescan else "fully sampled"] = reference
+        strips = [
+            Strip("Sampling", self._each(self._sampling), "gray", in_kspace=True),
+            Strip(
+                "Image", {n: np.abs(x) / white for n, x in images.items()}, "gray", ("0", "100%")
+            ),
+        ]
+        if errors := {panel.name: np.abs(panel.image - reference) / white for panel in shown}:
+            # The scale suits the best pattern.
+            top = float(f"{max(2 * min(np.quantile(e, 0.999) for e in errors.values()), 1e-4):.2g}")
+            scaled = {name: error / top for name, error in errors.items()}
+            strips.append(Strip("Error", scaled, "inferno", ("0", f"{100 * top:g}% of white")))
+        return strips
 
-    @property
-    def error_top(self) -> float:
-        """The top of the errors' colour scale, as a share of `white`. It suits the best pattern."""
-        least = min(np.quantile(np.abs(p.image - self.scan.image), 0.999) for p in self.panels)
-        return float(f"{max(2 * least / self.white, 1e-4):.2g}")
+    def details(self) -> Iterator[Strip]:
+        """Noise, density and point-spread functions."""
+        if (gain := self.noise_gain) is not None:
+            maps = {p.name: gain(p.mask, factor=p.score.lam_factor) for p in self.panels if p.score}
+            yield _noise_strip("Noise in the reconstruction", maps, "× full sampling")
+        bounds = {p.name: p.origin.bounds().noise for p in self.panels if p.origin}
+        if known := {name: noise for name, noise in bounds.items() if noise is not None}:
+            yield _noise_strip("Noise map of the bound, for the exemplars", known, "at unit noise")
+        yield Strip("Density", self._each(self._density), "viridis", ("0", "full sampling"), True)
+        ends = f"−{_PSF_DECIBELS}", "0 dB"
+        yield Strip("Point-spread function", self._each(self._point_spread), "magma", ends)
 
-    def magnitude(self, image: np.ndarray) -> Image.Image:
-        return coloured(np.abs(image) / self.white, "gray")
+    def _each(self, draw: Callable[[Panel], Any]) -> dict[str, Any]:
+        return {panel.name: draw(panel) for panel in self.panels}
 
-    def error(self, panel: Panel) -> Image.Image:
-        share = np.abs(panel.image - self.scan.image) / self.white
-        return coloured(share / self.error_top, "inferno")
-
-    def sampling(self, panel: Panel) -> Image.Image:
+    def _sampling(self, panel: Panel) -> Image.Image:
         return sampling_picture(panel.mask, self.trajectory)
 
-    def density(self, panel: Panel) -> Image.Image:
-        """The share of k-space that is sampled near each point."""
+    def _density(self, panel: Panel) -> np.ndarray:
         hits = self._hits(panel)
-        smooth = ndimage.gaussian_filter(hits, np.array(hits.shape) / 32, mode="reflect")
-        return coloured(smooth, "viridis")
+        return ndimage.gaussian_filter(hits, np.array(hits.shape) / 32, mode="reflect")
 
-    def point_spread(self, panel: Panel) -> Image.Image:
-        """One channel's point-spread function, in decibels below its peak."""
+    def _point_spread(self, panel: Panel) -> np.ndarray:
         spread = np.abs(to_image(np.minimum(self._hits(panel), 1)))
-        decibels = 20 * np.log10(np.maximum(spread / spread.max(), 1e-9))
-        return coloured(1 + decibels / PSF_DECIBELS, "magma")
+        return 1 + 20 * np.log10(np.maximum(spread / spread.max(), 1e-9)) / _PSF_DECIBELS
 
     def _hits(self, panel: Panel) -> np.ndarray:
         """Samples in each cell of the Cartesian grid."""
@@ -72,6 +117,11 @@ class Gallery(Exhibit):
         hits = np.zeros(self.scan.shape)
         np.add.at(hits, tuple(cells), 1)
         return hits
+
+
+def _noise_strip(title: str, maps: dict[str, np.ndarray], unit: str) -> Strip:
+    top = float(f"{min(np.quantile(noise, 0.999) for noise in maps.values()):.2g}") or 1.0
+    return Strip(title, {n: x / top for n, x in maps.items()}, "viridis", ("0", f"{top:g} {unit}"))
 
 
 def sampling_picture(mask: np.ndarray, trajectory: np.ndarray | None) -> Image.Image:
@@ -98,7 +148,7 @@ def save_comparison(galleries: Sequence[Gallery], path: Path) -> None:
 
     size = _CELL, round(_CELL * galleries[0].aspect)
     across, down = size[0] + _GAP, size[1] + _GAP
-    block = _HEADING + 3 * down
+    block = _HEADING + (2 if galleries[0].noise_gain is None else 3) * down
     width = _GAP + across * (1 + max(len(gallery.panels) for gallery in galleries))
     canvas = Image.new("RGB", (width, block * len(galleries)), "white")
     figure = Figure(figsize=(canvas.width / 100, canvas.height / 100), dpi=100)
@@ -113,21 +163,19 @@ def save_comparison(galleries: Sequence[Gallery], path: Path) -> None:
         canvas.paste(picture.resize(size, method), (_GAP + column * across, y))
 
     for number, gallery in enumerate(galleries):
-        top, first = number * block + _HEADING, gallery.panels[0].score
-        facts = (
-            f"R={first.acceleration:.3g}, {first.count} {first.mode}",
-            f"penalty: {first.penalty}",
-        )
-        label(0, top + down / 2, first.scan, *facts)
-        label(0, top + down - 16, "reference")
-        label(0, top + 2.5 * down, "errors, from 0 to", f"{100 * gallery.error_top:g}% of white")
-        paste(gallery.magnitude(gallery.scan.image), 0, top + down)
-        for column, panel in enumerate(gallery.panels, 1):
+        top, strips = number * block + _HEADING, gallery.overview()
+        facts = f"R={gallery.acceleration:.3g}, {gallery.size} {gallery.mode}"
+        label(0, top + down / 2, gallery.scan.name, "{}×{}".format(*gallery.scan.shape), facts)
+        columns = {panel.name: column for column, panel in enumerate(gallery.panels, 1)}
+        for panel in gallery.panels:
             score = panel.score
-            label(column, top - 36, score.pattern, score.detail, f"NRMSE {score.nrmse:.4f}")
-            pictures = gallery.sampling(panel), gallery.magnitude(panel.image), gallery.error(panel)
-            for row, picture in enumerate(pictures):
-                paste(picture, column, top + row * down)
+            scored = (score.detail, f"NRMSE {score.nrmse:.4f}, {score.penalty}") if score else ()
+            label(columns[panel.name], top - 36, panel.name, *scored)
+        for row, strip in enumerate(strips):
+            for name, picture in strip.pictures().items():
+                paste(picture, columns.get(name, 0), top + row * down)
+            if strip.title == "Error" and strip.ends:
+                label(0, top + (row + 0.5) * down, "errors, from 0 to", strip.ends[1])
     figure.figimage(np.asarray(canvas), origin="upper", zorder=-1)
     with atomic_path(path) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")

@@ -87,7 +87,7 @@ def digest(content: Any) -> str:
         if isinstance(value, np.ndarray):
             return array_digest(value)
         if isinstance(value, Settings):
-            return value.record()
+            return value.identity()
         return [value.job.key, value.name] if isinstance(value, Output) else value.key
 
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=plain).encode()).hexdigest()

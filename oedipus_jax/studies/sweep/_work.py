@@ -59,7 +59,7 @@ def baseline_job(name: str, scans: Scans, count: int, settings: Settings, penalt
     training = [measure(scan, settings) for scan in scans.items]
     candidates = candidates_of(scans.items, settings)
     judge = reconstructor_named(penalty)
-    mask, detail = make_baseline(name, candidates, count, training, judge, settings.seed)
+    mask, detail, _ = make_baseline(name, candidates, count, training, judge, settings.seed)
     return Outcome({"mask": mask}, note=detail)
 
 

@@ -31,7 +31,7 @@ def test_baselines_keep_the_count_the_centre_and_the_acquired_region(measured, m
     candidates = candidates_of([replace(SCAN, acquired=acquired)], Settings(mode=mode, calib=2))
     count = candidates.budget(2.5)
     for name in baseline_names(candidates):
-        mask, _ = make_baseline(
+        mask, *_ = make_baseline(
             name, candidates, count, [measured], reconstructor_named("zero-filled")
         )
         assert candidates.from_mask(mask).sum() == count
@@ -40,7 +40,7 @@ def test_baselines_keep_the_count_the_centre_and_the_acquired_region(measured, m
 
 def test_tuning_finds_the_best_exponent_and_lambda(measured):
     candidates = candidates_of([SCAN], Settings())
-    mask, _ = make_baseline("variable-density", candidates, 120, [measured], WAVELET)
+    mask, *_ = make_baseline("variable-density", candidates, 120, [measured], WAVELET)
     masks = [poisson_disc(candidates, 120, exponent).reshape(24, 20) for exponent in EXPONENTS]
     least = min(measured.error(other, WAVELET) for other in masks)
     assert measured.error(mask, WAVELET) == least

@@ -1,0 +1,58 @@
+"""Coil maps from a mask's own centre, which is all that an accelerated scan will have."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data import estimate_maps
+from oedipus_jax.data._grid import centre_size, power
+from oedipus_jax.operators import CartesianEncoding, cartesian_encoding
+from oedipus_jax.studies.problem import array_digest
+
+# On two measured heads, maps from 8 lines or 10x10 points cost at most a tenth more error.
+_USABLE_SIDE, _USABLE_AREA = 8, 100
+WIDEST_CENTRE = 24  # ESPIRiT reads no more.
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """An encoding with a mask's own maps, and the factor that compares its images with others.
+
+    Maps fix an image only up to a factor at each pixel. So the coil images that it predicts are
+    combined under the reference's maps, which leaves every error of the new maps in.
+    """
+
+    encoding: CartesianEncoding
+    factor: np.ndarray
+    digest: str
+
+
+def calibrate(name: str, samples: np.ndarray, weights: np.ndarray, maps: np.ndarray) -> Calibration:
+    """ESPIRiT on the samples of non-zero weight."""
+    try:
+        own = estimate_maps(samples * (weights > 0), weights > 0)
+    except InputError as error:
+        raise InputError(
+            f"A mask's fully sampled centre is {_centre(weights > 0)}, too small to estimate the "
+            f"maps of {name} from. Design it with `calib=auto`, or leave out `self_calibrate`."
+        ) from error
+    gain = power(maps)
+    factor = np.sum(maps.conj() * own, axis=0) / np.where(gain > 1e-12 * gain.max(), gain, np.inf)
+    encoding = cartesian_encoding(own.astype(np.complex64))
+    return Calibration(encoding, factor.astype(np.complex64), array_digest(weights))
+
+
+def reference_note(name: str, mask: np.ndarray) -> list[str]:
+    """A warning, if a scan with several coils could not calibrate them from this mask."""
+    sides = centre_size(mask)
+    if mask.all() or (min(sides) >= _USABLE_SIDE and sides[0] * sides[1] >= _USABLE_AREA):
+        return []
+    return [
+        f"{name} has a fully sampled centre of {_centre(mask)}, too small for good coil maps: the "
+        "scan needs a separate coil reference. To do without, design with `calib=auto`."
+    ]
+
+
+def _centre(mask: np.ndarray) -> str:
+    return "{}x{}".format(*centre_size(mask))
