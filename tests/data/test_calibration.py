@@ -126,3 +126,10 @@ def test_noise_level_of_kspace_padded_kspace_and_an_image(scale):
     for case in (scan, padded, Scan(scan.image)):
         assert noise_level(case) == pytest.approx(0.01 * scale, rel=0.15)
     assert noise_level(Scan(np.ones((32, 32)))) < 1e-12
+
+
+def test_maps_from_a_centre_of_eight():
+    scan, mask = demo_scan((64, 64), 2), np.zeros((64, 64), bool)
+    mask[28:36, 28:36] = mask[::7, ::9] = True
+    maps = estimate_maps(scan.kspace * mask, mask)
+    assert agreement(maps, scan.maps)[np.abs(scan.image) > 0.2].min() > 0.97

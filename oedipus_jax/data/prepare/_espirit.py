@@ -12,6 +12,7 @@ from oedipus_jax.data._noise import estimate_noise_std
 from oedipus_jax.data._scan import checked_channels
 
 _CALIBRATION, _KERNEL = 24, 6  # sides in samples, as in the paper and in BART
+_SMALLEST_KERNEL = 3  # patches of 2 leave few coils no null space, and the maps are then noise
 _EDGE_OVER_MEDIAN = 2.5  # of the singular values of a square matrix of noise; less if oblong
 _SOLVED = 80  # pixels a side: over 7 to the shortest wave that a kernel can put in the maps
 _THRESHOLD = 0.02  # singular values below this share of the largest belong to the null space
@@ -94,7 +95,7 @@ def _grown(acquired: np.ndarray, rows: slice, columns: slice) -> tuple[slice, sl
 
 def _signal_kernels(calibration: np.ndarray, noise_std: float) -> np.ndarray:
     """A basis (kernel, coil, height, width) of the patches that the calibration data holds."""
-    window = tuple(min(_KERNEL, max(n // 3, 2), n) for n in calibration.shape[1:])
+    window = tuple(min(_KERNEL, max(n // 3, _SMALLEST_KERNEL), n) for n in calibration.shape[1:])
     patches = np.moveaxis(sliding_window_view(calibration, window, axis=(1, 2)), 0, 2)
     matrix = patches.reshape(patches.shape[0] * patches.shape[1], -1)
     # The SVD by way of the smaller Gram matrix: only the large singular values are wanted.
