@@ -5,7 +5,9 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,24 @@ def problem(name: str, shape: tuple[int, int], coils: int) -> Scan:
         return demo_scan(shape, coils)
     with np.load(path) as arrays:
         return Scan(arrays["image"], arrays.get("maps"), arrays.get("kspace"), name=name)
+
+
+def timed_command(inputs: list[Path], flags: str, folder: Path) -> tuple[float, Any]:
+    """The seconds and resources of `oedipus design` in a fresh process that keeps no code."""
+    folder.mkdir(parents=True, exist_ok=True)
+    command = [sys.executable, "-m", "oedipus_jax", "design", *map(str, inputs), *flags.split()]
+    began = time.perf_counter()
+    with (folder / "log.txt").open("w") as log:
+        process = subprocess.Popen(
+            [*command, "--out", str(folder), "--overwrite"],
+            env=os.environ | {"OEDIPUS_CACHE": "off"},
+            stdout=log,
+            stderr=log,
+        )
+        _, process.returncode, usage = os.wait4(process.pid, 0)
+    if process.returncode:
+        sys.exit(f"The design failed; see {folder / 'log.txt'}")
+    return time.perf_counter() - began, usage
 
 
 def has_bart() -> bool:

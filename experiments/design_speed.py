@@ -1,4 +1,4 @@
-"""Time, memory and trace of whole `oedipus design` commands, compilation included.
+"""Time, memory and trace of whole designs under the oracle bound, compilation included.
 
 Each runs alone in a fresh process with the compilation cache off. "Literal" is the paper's
 selection as written, 8·L·c·S² flops a step, at the rate of NumPy's complex128 product measured
@@ -9,14 +9,12 @@ are kept in --out, so a rerun resumes.
 import argparse
 import json
 import os
-import subprocess
-import sys
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from _shared import problem, report
+from _shared import problem, report, timed_command
 
 from oedipus_jax import Scan, criterion_value, estimate_cost, evaluate
 from oedipus_jax.bounds import make_candidates
@@ -43,9 +41,6 @@ CASES = {
     "single-auto": ("points-paper-single", f"-R 3 {ORACLE}"),
     **{f"lines-mid-{r}": ("lines-mid", f"-R {r} --mode lines {ORACLE}") for r in (2, 3, 4)},
     "lines-paper": ("lines-paper", f"-R 4 --mode lines {ORACLE}"),
-    "bayes-points": ("points-paper", "-R 4 -R 6 -R 8"),
-    "bayes-lines": ("lines-paper", "-R 4 --mode lines"),
-    "bayes-256": ("points-256", "-R 8"),
     "oracle-256": ("points-256", f"-R 8 {ORACLE}"),
     "radial": ("radial", f"-R 4 --trajectory radial:256 {ORACLE}"),
 }
@@ -87,19 +82,8 @@ def run_case(case: str, folder: Path) -> list[dict[str, Any]]:
     inputs = [folder / f"scan{index}.npz" for index in range(copies)]
     for path, exemplar in zip(inputs, [scan, *others], strict=True):
         save_scan(exemplar, path, overwrite=True)
-    command = [sys.executable, "-m", "oedipus_jax", "design", *map(str, inputs), *flags.split()]
-    rate, began = matmul_rate(), time.perf_counter()
-    with (folder / "log.txt").open("w") as log:
-        process = subprocess.Popen(
-            [*command, "--out", str(folder), "--overwrite"],
-            env=os.environ | {"OEDIPUS_CACHE": "off"},
-            stdout=log,
-            stderr=log,
-        )
-        _, process.returncode, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - began
-    if process.returncode:
-        sys.exit(f"{case} failed; see {folder / 'log.txt'}")
+    rate = matmul_rate()
+    seconds, usage = timed_command(inputs, flags, folder)
     mode, rows = "lines" if "--mode lines" in flags else "points", []
     record = json.loads((folder / "design.json").read_text())
     rates = [entry["acceleration"] for entry in record["designs"]]
