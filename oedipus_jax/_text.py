@@ -25,6 +25,8 @@ def text_encoding(data: bytes) -> str:
 
 def printable(text: str) -> str:
     """The text with control characters and undecodable bytes written as escapes."""
+    if text.isprintable():  # As are the megabytes of a page's pictures.
+        return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 

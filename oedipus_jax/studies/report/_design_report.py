@@ -9,6 +9,7 @@ from pathlib import Path
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import Scan
+from oedipus_jax.recon import SenseReconstructor
 from oedipus_jax.studies.design import Design, masks_of
 from oedipus_jax.studies.evaluation import (
     Exhibit,
@@ -17,7 +18,6 @@ from oedipus_jax.studies.evaluation import (
     compare_masks,
     make_baseline,
     measure,
-    reconstructor_named,
 )
 from oedipus_jax.studies.problem import Settings, budgets_of, candidates_of, make_settings
 from oedipus_jax.studies.report._evaluation import Evaluation, save_report
@@ -27,6 +27,8 @@ _OPTIMISTIC = (
     "Run `oedipus evaluate` on other scans to judge it."
 )
 _PENALTY = "wavelet"
+# Stopping here takes half the time, and moves an error by a few parts in a thousand.
+_JUDGE = SenseReconstructor(_PENALTY, tolerance=2e-3)
 
 
 class DesignReport:
@@ -37,7 +39,6 @@ class DesignReport:
         # works in a different precision.
         self._exemplar, self._settings = copy.deepcopy((exemplar, settings))
         self._rival = "variable-density" if settings.trajectory is None else "golden-angle"
-        self._reconstructor = reconstructor_named(_PENALTY)
         self._prepared: dict[Scan, Measured] = {}
 
     def prepare(self, accelerations: Sequence[float]) -> Iterator[None]:
@@ -59,7 +60,7 @@ class DesignReport:
                     candidates,
                     count,
                     training,
-                    self._reconstructor,
+                    _JUDGE,
                     settings.seed,
                     True,
                 )
@@ -72,7 +73,7 @@ class DesignReport:
             *compare_masks(
                 self._exemplar,
                 masks_of(design),
-                {_PENALTY: self._reconstructor},
+                {_PENALTY: _JUDGE},
                 [self._rival, "uniform"],
                 changes={},
                 quick=True,
