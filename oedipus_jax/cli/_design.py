@@ -136,7 +136,8 @@ def design(
             warn(f"Left from an earlier run, and not about these masks: {', '.join(stale)}.")
         return
     try:
-        say_written(pages.save(found, out))
+        say(*pages.save(found, out))
+        say_written(report_paths(out))
     except InputError as error:
         warn(f"The design is saved, but it has no report: {error}")
     except KeyboardInterrupt:

@@ -4,8 +4,9 @@ import copy
 import importlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import Scan
@@ -16,8 +17,10 @@ from oedipus_jax.studies.evaluation import (
     Measured,
     Panel,
     compare_masks,
+    headline,
     make_baseline,
     measure,
+    rank,
 )
 from oedipus_jax.studies.problem import Settings, budgets_of, candidates_of, make_settings
 from oedipus_jax.studies.report._evaluation import Evaluation, save_report
@@ -55,46 +58,28 @@ class DesignReport:
             self._prepared[self._exemplar] = training[0]
             for _, count in budgets_of(candidates, accelerations):
                 yield
-                make_baseline(
-                    self._rival,
-                    candidates,
-                    count,
-                    training,
-                    _JUDGE,
-                    settings.seed,
-                    True,
-                )
+                tuning = training, _JUDGE, settings.seed
+                make_baseline(self._rival, candidates, count, *tuning, quick=True)
 
-    def save(self, design: Design, folder: Path) -> list[Path]:
-        """Write comparison.png and report.html."""
+    def save(self, design: Design, folder: Path) -> list[str]:
+        """Write comparison.png and report.html, and return the verdict in a few lines."""
         if design.settings.prescan:
-            return save_report(self._without_reference(design), folder, "Design")
-        evaluation = Evaluation(
-            *compare_masks(
-                self._exemplar,
-                masks_of(design),
-                {_PENALTY: _JUDGE},
-                [self._rival, "uniform"],
-                changes={},
-                quick=True,
-                prepared=self._prepared,
-            )
+            save_report(self._without_reference(design), folder, "Design")
+            return []
+        entrants = masks_of(design), {_PENALTY: _JUDGE}, [self._rival, "uniform"]
+        comparison = compare_masks(
+            self._exemplar, *entrants, changes={}, quick=True, prepared=self._prepared
         )
-        notes = (_OPTIMISTIC, *evaluation.notes)
-        return save_report(replace(evaluation, notes=notes), folder, "Design")
+        evaluation = Evaluation(*comparison._replace(notes=(_OPTIMISTIC, *comparison.notes)))
+        save_report(evaluation, folder, "Design")
+        return [headline(rank(evaluation.scores)), *map(str, evaluation.matches), _OPTIMISTIC]
 
     def _without_reference(self, design: Design) -> Evaluation:
         scan, mode = self._exemplar, design.settings.mode
+        panels = ((Panel(m.name, np.asarray(m.source), m.origin),) for m in masks_of(design))
         exhibits = tuple(
-            Exhibit(
-                scan,
-                None,
-                mode,
-                own.count,
-                own.acceleration,
-                (Panel(mask.name, own.mask, mask.origin),),
-            )
-            for own, mask in zip(design.patterns, masks_of(design), strict=True)
+            Exhibit(scan, None, mode, pattern.count, pattern.acceleration, own)
+            for pattern, own in zip(design.patterns, panels, strict=True)
         )
         inputs = ({"name": scan.name, "sha256": scan.sha256, "notes": list(scan.notes)},)
         return Evaluation((), (), inputs, {}, exhibits)
