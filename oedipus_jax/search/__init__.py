@@ -17,6 +17,10 @@ from oedipus_jax.search._relaxed import (
 from oedipus_jax.search._runner import Runner
 from oedipus_jax.search._select import Stops, exchange, select
 from oedipus_jax.search._tracker import Track, Tracker
+from oedipus_jax.search.waterfill._density import water_fill
+from oedipus_jax.search.waterfill._kernel import mirror_kernel, pair_kernel
+from oedipus_jax.search.waterfill._place import place
+from oedipus_jax.search.waterfill._table import error_table
 
 __all__ = [
     "CarriedTracker",
@@ -29,14 +33,19 @@ __all__ = [
     "Track",
     "Tracker",
     "baselines",
+    "error_table",
     "exchange",
     "greedy_init",
     "greedy_step",
     "lower_bound",
+    "mirror_kernel",
+    "pair_kernel",
+    "place",
     "refine",
     "relax",
     "relaxed_init",
     "relaxed_objective",
     "relaxed_step",
     "select",
+    "water_fill",
 ]

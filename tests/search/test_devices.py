@@ -23,13 +23,21 @@ from oedipus_jax.operators import (
 from oedipus_jax.recon import reconstruct
 
 
+def water_filled(prior, maps, candidates, count):
+    envelope, power = prior.variances, prior.transform.gain[None] ** 2
+    table = search.error_table(envelope, maps, candidates, roi=envelope)
+    density = search.water_fill(power, power, table[None], candidates, count, rule="worst")
+    kernel = search.pair_kernel(envelope, maps, candidates)
+    mirror = search.mirror_kernel(envelope, envelope, maps, candidates)
+    return search.place(density, kernel, candidates, count, mirror=mirror)
+
+
 def kernels():
     points, lines = (oracle_problem(mode, [(3, 20), (2, 14)])[0] for mode in ("points", "lines"))
     scan, key = demo_scan((8, 16), coils=2), jax.random.key(0)
     encoding = cartesian_encoding(scan.maps)
-    bayes = bounds.bayes_bound(
-        encoding, bounds.estimate_prior(scan.image), points.candidates, noise_std=0.1
-    )
+    prior = bounds.estimate_prior(scan.image)
+    bayes = bounds.bayes_bound(encoding, prior, points.candidates, noise_std=0.1)
     spokes = noncartesian_encoding(radial_trajectory(16, 8), scan.maps)
     radial = bounds.oracle_bound(spokes, np.arange(9), lines.candidates, transform=Wavelet())
     mask = np.ones(128, bool)
@@ -39,6 +47,8 @@ def kernels():
         "slabs": (search.select, search.LazyTracker(bounds.slabs(lines, 2), 3), 8),
         "spokes": (lambda b: search.select(search.LazyTracker(bounds.store_rows(b), 3), 8), radial),
         "tiles": (search.select, search.LocalTracker(bounds.local_blocks(bayes, 8)), 40),
+        "water-filled points": (water_filled, prior, encoding.maps, points.candidates, 40),
+        "water-filled lines": (water_filled, prior, encoding.maps, lines.candidates, 8),
         "relaxed": (search.relax, points, 40),
         "true bound": (true_bound, points, mask),
         "probes": (probe_bound, bayes, mask, key),

@@ -1,0 +1,1 @@
+"""Design without a search: a density by water-filling, placed by a pair potential."""
