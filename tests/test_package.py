@@ -29,7 +29,7 @@ MAY_IMPORT = {
 ORDERS = {
     "data": ["read", "prepare", "write"],
     "studies": ["problem", "running", "evaluation", "design", "report", "sweep"],
-    "studies.design": ["criteria", "methods"],
+    "studies.design": ["portrait", "criteria", "methods"],
 }
 TREES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

@@ -42,6 +42,13 @@ def poisson_disc(
         >>> print(baselines.poisson_disc(lines, 5, exponent=50).astype(int))  # Nearly low-pass.
         [0 0 0 0 1 1 1 1 1 0 0 0]
     """
+    return scatter(candidates, *power_law(candidates, count, exponent), count, generator(seed))
+
+
+def power_law(
+    candidates: Candidates, count: int, exponent: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The groups that are certain, those that are free, and the latter's log density."""
     kept, free = forced_and_free(candidates, count)
     if not (math.isfinite(exponent) and 0 <= exponent <= 1000):
         raise InputError(f"The density exponent is {exponent}. Give 0 (uniform) to 1000.")
@@ -52,4 +59,4 @@ def poisson_disc(
         kept = kept | innermost(candidates, centre, count - kept.sum())
         free = free & ~kept
     radius = np.maximum(candidates.radii()[free], 1 / max(candidates.shape[-2:]))
-    return scatter(candidates, kept, free, -exponent * np.log(radius), count, generator(seed))
+    return kept, free, -exponent * np.log(radius)

@@ -13,6 +13,7 @@ from oedipus_jax.search.waterfill._fields import error_weights, normalised, plan
 # Envelopes and maps are smooth, so their products' spectra are short and a coarse grid holds them.
 _REACH = 7
 _GRID = (48, 48)
+_REPULSION_RANGE = 1.5  # Samples: about their spacing at the usual densities.
 
 
 @jax.jit
@@ -82,6 +83,12 @@ def mirror_kernel(
     envelope, maps = normalised(envelope, maps)
     unit = _overlap(envelope, maps.conj(), maps, candidates, roi).max()
     return _overlap(envelope, as_complex(coherence)[None] * maps, maps, candidates, roi) / unit
+
+
+def repulsion(candidates: Candidates) -> np.ndarray:
+    """A kernel that knows no object or coil. Its cusp keeps samples apart at every density."""
+    offsets = np.indices((2 * _REACH + 1,) * plane_axes(candidates)) - _REACH
+    return np.exp(-np.linalg.norm(offsets, axis=0) / _REPULSION_RANGE)
 
 
 def _overlap(

@@ -57,8 +57,8 @@ class Pattern:
         lower_bound: a value that no mask of this count can beat, if one was certified.
         variance: the bound on each pixel's variance, averaged over the ensemble.
         support_sizes: each member's support, under the oracle bound.
-        tempering: the winning variant's power on the Bayesian prior's spectrum; None if a
-            conventional pattern won. `trace` uses the settings' tempering, by default 1.
+        tempering: the default design's power on the Bayesian prior's spectrum; None under other
+            methods. `trace` uses the settings' tempering, by default 1.
         calib: the side of the centre that it had to keep: as given, chosen, or the pre-scan's.
     """
 

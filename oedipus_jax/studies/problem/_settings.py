@@ -79,7 +79,7 @@ class SettingsFields(BaseModel):
     tempering: Fraction | None = Field(
         default=None,
         description="Power applied to the Bayesian prior's spectrum; lower spreads samples wider. "
-        "By default chosen by reconstructing the exemplars.",
+        "By default a tuned value, which for one channel is chosen on the exemplars.",
     )
     ensemble: Literal["mean", "worst"] = Field(
         default="mean", description="Minimise the exemplars' average bound, or their worst."

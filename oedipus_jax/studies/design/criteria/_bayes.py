@@ -10,9 +10,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.bounds import Bound, bayes_bound, estimate_prior, local_blocks
+from oedipus_jax.bounds import Bound, Prior, bayes_bound, estimate_prior, local_blocks
 from oedipus_jax.bounds._bound import true_bound
 from oedipus_jax.bounds._model import with_precision
+from oedipus_jax.bounds._prior import SpectralShaping
 from oedipus_jax.bounds._probes import probe_bound
 from oedipus_jax.data import Scan, noise_level
 from oedipus_jax.operators import cartesian_encoding
@@ -23,6 +24,7 @@ from oedipus_jax.studies.design.criteria._objective import (
     swinging_excursions,
     wide_excursions,
 )
+from oedipus_jax.studies.design.portrait import envelope_of, portraits_of
 from oedipus_jax.studies.problem import Budget, distinct_maps, evenly, roi_of
 from oedipus_jax.studies.running import Cost
 
@@ -63,32 +65,26 @@ class BayesObjective(Objective):
     def _coil_sets(self) -> list[Scan]:
         """The scans whose maps make the ensemble. The average case pools images into one prior."""
         if self.problem.settings.ensemble == "worst":
-            return self.problem.members
-        return evenly(distinct_maps(self.problem.members), _MOST_MAP_SETS)
+            return self._subjects
+        return evenly(distinct_maps(self._subjects), _MOST_MAP_SETS)
+
+    @property
+    def _subjects(self) -> list[Scan]:
+        """Beside a pre-scan, exemplars only lend their spectrum."""
+        return [scan for scan in self.problem.members if scan.prescan] or self.problem.members
 
     @property
     def notes(self) -> Sequence[str]:
-        used, given = len(self._coil_sets), len(distinct_maps(self.problem.members))
+        used, given = len(self._coil_sets), len(distinct_maps(self._subjects))
         note = f"The prior pools all exemplars, under {used} of their {given} sets of coil maps."
         return [note] if used < given else []
 
     @functools.cached_property
     def bound(self) -> Bound:
         """Each scan is normalised, so that none counts more for its scale."""
-        members, settings, scans = self.problem.members, self.problem.settings, self._coil_sets
-        images = [scan.image / np.linalg.norm(scan.image) for scan in members]
-        prior_of = functools.partial(estimate_prior, tempering=settings.tempering or 1.0)
-        pooled = settings.ensemble == "mean"
-        priors = [prior_of(images)] * len(scans) if pooled else list(map(prior_of, images))
+        settings, scans = self.problem.settings, self._coil_sets
+        priors, noise = self._from_prescans() if scans[0].prescan else self._from_exemplars()
         maps = [None if scan.maps is None else scan.maps / _coil_gain(scan) for scan in scans]
-        levels = [
-            (settings.noise_std or noise_level(s)) / (np.linalg.norm(s.image) * _coil_gain(s))
-            for s in members
-        ]
-        noise = float(np.median(levels))
-        if settings.noise_std is None:
-            typical = np.median([prior.transform.gain for prior in priors])  # type: ignore[attr-defined]
-            noise = float(np.clip(noise, *(typical * np.array(_NOISE_RANGE))))
         return bayes_bound(
             [cartesian_encoding(own, image_shape=scans[0].shape) for own in maps],
             priors,
@@ -99,6 +95,37 @@ class BayesObjective(Objective):
             roi=roi_of(settings, scans[0].shape),
             paired=True,
         )
+
+    def _from_exemplars(self) -> tuple[list[Prior], float]:
+        """A prior for each set of maps, and the noise."""
+        members, settings = self.problem.members, self.problem.settings
+        images = [scan.image / np.linalg.norm(scan.image) for scan in members]
+        prior_of = functools.partial(estimate_prior, tempering=settings.tempering or 1.0)
+        pooled = settings.ensemble == "mean"
+        priors = (
+            [prior_of(images)] * len(self._coil_sets) if pooled else list(map(prior_of, images))
+        )
+        levels = [(settings.noise_std or noise_level(scan)) / _size(scan) for scan in members]
+        noise = float(np.median(levels))
+        if settings.noise_std is None:
+            typical = np.median([prior.transform.gain for prior in priors])  # type: ignore[attr-defined]
+            noise = float(np.clip(noise, *(typical * np.array(_NOISE_RANGE))))
+        return priors, noise
+
+    def _from_prescans(self) -> tuple[list[Prior], float]:
+        """The same from extrapolated spectra. The noise is the data's, unless that is slight."""
+        settings, priors, levels = self.problem.settings, [], []
+        lenders = [scan for scan in self.problem.exemplars if not scan.prescan]
+        for portrait in portraits_of([*self._coil_sets, *lenders], settings.noise_std):
+            typical, size = portrait.typical**0.5, _size(portrait.scan)
+            gain = typical * (portrait.spectrum / portrait.typical) ** (
+                (settings.tempering or 1) / 2
+            )
+            shaping = SpectralShaping(jnp.asarray(np.roll(gain, -portrait.drift, (0, 1)) / size))
+            priors.append(Prior(shaping, jnp.asarray(envelope_of(portrait))))
+            noise = settings.noise_std or max(portrait.noise_std, _NOISE_RANGE[0] * typical)
+            levels.append(noise / size)
+        return priors, float(np.median(levels))
 
     @functools.cached_property
     def tracker(self) -> Tracker:
@@ -135,6 +162,10 @@ class BayesObjective(Objective):
             f"{what}: the exemplar's spectrum spans too many orders of magnitude above its noise. "
             f"Give a larger `noise_std`{', or use `precision=double`' * single}."
         )
+
+
+def _size(scan: Scan) -> float:
+    return float(np.linalg.norm(scan.image)) * _coil_gain(scan)
 
 
 def _coil_gain(scan: Scan) -> float:

@@ -1,0 +1,117 @@
+"""The default design, from exemplars and from pre-scans."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from oedipus_jax import Scan, Settings, design
+from oedipus_jax.bounds import make_candidates
+from oedipus_jax.data import demo_scan, estimate_maps, simulate_scan
+from oedipus_jax.data._grid import sense_combine
+from oedipus_jax.search.baselines import EXPONENTS, poisson_disc
+from oedipus_jax.studies.design.methods import WaterFilling
+from oedipus_jax.studies.design.portrait import detail_of, mismatch_of, portraits_of
+from oedipus_jax.studies.evaluation import measure, reconstructor_named
+from oedipus_jax.studies.problem import Problem, budgets_of
+from oedipus_jax.studies.running import Driver
+
+SHAPE = (63, 56)
+SCAN, HELD_OUT = demo_scan(SHAPE, 4), demo_scan(SHAPE, 4, seed=1)
+POINTS = make_candidates(SHAPE)
+RADII = POINTS.radii().reshape(SHAPE)
+CENTRED = make_candidates(SHAPE, calib=16)
+
+
+def prescan_of(scan):
+    acquired = np.asarray(CENTRED.to_mask(CENTRED.forced))
+    kspace = scan.kspace * acquired
+    maps = estimate_maps(kspace, acquired)
+    return Scan(sense_combine(kspace, maps), maps, kspace, acquired, prescan=True)
+
+
+def found_for(scans):
+    problem = Problem(scans, Settings(), CENTRED, budgets_of(CENTRED, 6))
+    return next(WaterFilling().search(problem, Driver()))
+
+
+def over_variable_density(mask, candidates, train, test):
+    train, test = measure(train, Settings()), measure(test, Settings())
+    judge = reconstructor_named("wavelet")
+    rivals = [poisson_disc(candidates, int(mask.sum()), e).reshape(SHAPE) for e in EXPONENTS]
+    rival = min(rivals, key=lambda each: train.error(each, judge))
+    return test.error(mask.reshape(SHAPE), judge) / test.error(rival, judge)
+
+
+def test_it_beats_tuned_variable_density_on_a_held_out_scan():
+    assert over_variable_density(design(SCAN, 6).mask(6), POINTS, SCAN, HELD_OUT) < 0.97
+
+
+def test_a_prescan_beats_variable_density_tuned_on_the_whole_scan():
+    found = found_for([prescan_of(SCAN)])
+    assert over_variable_density(found.active, CENTRED, SCAN, SCAN) < 1
+    # Its bound knows that there is power beyond the centre.
+    traces = [found.objective.assess(mask).trace for mask in (found.active, CENTRED.forced)]
+    assert traces[0] < traces[1] / 2
+
+
+def test_exemplars_lend_a_prescan_their_spectrum_at_its_own_level():
+    stretched = Scan(1e6 * np.cumsum(HELD_OUT.image - HELD_OUT.image.mean(0)[None], 0))
+    (alone,), (lent,) = (
+        portraits_of([prescan_of(SCAN), *more], None) for more in ([], [stretched])
+    )
+    assert lent.scan.prescan and 0.3 < lent.spectrum[31, 33] / alone.spectrum[31, 33] < 10
+    assert lent.spectrum[31, 48] > 1.5 * lent.spectrum[53, 28]
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.1])
+def test_a_prescan_gives_the_noise(noise):
+    scan = simulate_scan(SCAN.image, maps=SCAN.maps, noise=noise, seed=5)
+    (portrait,) = portraits_of([prescan_of(scan)], None)
+    assert 0.8 < portrait.noise_std / scan.noise_std < 2.2
+
+
+def test_wrong_maps_are_noticed():
+    wrong = replace(SCAN, maps=np.roll(SCAN.maps, 6, 1))
+    assert mismatch_of(wrong, SCAN.noise_std) > 3 * mismatch_of(SCAN, SCAN.noise_std)
+
+
+def test_noise_and_tempering_set_the_width():
+    def width(**changes):
+        return RADII[design(SCAN, 6, **changes).mask(6)].mean()
+
+    assert width(noise_std=0.3) < width() < width(tempering=0.4)
+
+
+def test_the_mask_depends_on_the_seed_and_not_on_the_scale():
+    mask = design(SCAN, 6).mask(6)
+    tiny = Scan(1e-9 * SCAN.image, 1e3 * SCAN.maps, 1e-6 * SCAN.kspace, None, 1e-6 * SCAN.noise_std)
+    np.testing.assert_array_equal(design(tiny, 6).mask(6), mask)
+    assert (design(SCAN, 6, seed=1).mask(6) != mask).any()
+
+
+@pytest.mark.parametrize("carrier", ["image", "maps"])
+def test_the_mask_follows_an_echo_that_is_off_centre(carrier):
+    ramp = np.exp(2j * np.pi * 9 * (np.arange(56) - 28) / 56)
+    moved = replace(
+        SCAN, kspace=np.roll(SCAN.kspace, 9, 2), **{carrier: getattr(SCAN, carrier) * ramp}
+    )
+    echoes = [detail_of(*portraits_of([scan], None)).echo for scan in (SCAN, moved)]
+    np.testing.assert_array_equal(echoes[1] - echoes[0], [0, 9])
+    band = design(moved, 8).mask(8)[28:35]
+    assert band[:, 35:40].sum() > 1.3 * band[:, 26:31].sum()
+
+
+@pytest.mark.parametrize("ensemble", ["mean", "worst"])
+def test_ensembles_may_differ_in_their_coils(ensemble):
+    roi = np.zeros(SHAPE)
+    roi[30, 30] = 1
+    scans = [SCAN, Scan(HELD_OUT.image), HELD_OUT]
+    mask = design(scans, 3, mode="lines", ensemble=ensemble, roi=roi).mask(3)
+    assert mask[0].sum() == 18 and mask[:, 28].all()
+
+
+def test_a_tiny_flat_image_in_single_precision_at_the_extremes_of_the_budget():
+    found = design(Scan(np.ones((8, 8))), [1, 2, 4], calib=4, precision="single")
+    assert [pattern.mask.sum() for pattern in found.patterns] == [64, 32, 16]
+    assert found.mask(4)[2:6, 2:6].all()
