@@ -99,8 +99,8 @@ def evaluate(
         typer.Option(
             "--baseline",
             metavar="NAME",
-            help="uniform, poisson, variable-density, fastmri-random, fastmri-equispaced or "
-            "golden-angle. By default all that suit the mask.",
+            help="uniform, poisson, variable-density, coil-aware, fastmri-random, "
+            "fastmri-equispaced or golden-angle. By default all that suit the mask.",
         ),
     ] = None,
     self_calibrate: _SelfCalibrate = False,

@@ -12,6 +12,7 @@ import numpy as np
 from oedipus_jax.bounds import Candidates
 from oedipus_jax.recon import Reconstructor
 from oedipus_jax.search import baselines
+from oedipus_jax.studies.evaluation._coil_aware import coil_aware
 from oedipus_jax.studies.evaluation._measure import Measured, mean_error
 from oedipus_jax.studies.problem import Shots
 
@@ -19,6 +20,7 @@ BASELINES = (
     "uniform",
     "poisson",
     "variable-density",
+    "coil-aware",
     "fastmri-random",
     "fastmri-equispaced",
     "golden-angle",
@@ -27,7 +29,7 @@ _PAPER_CENTRE, _PAPER_DRAWS = 16, 10
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-SCALABLE = ("variable-density", "golden-angle")
+SCALABLE = ("variable-density", "coil-aware", "golden-angle")
 """The baselines whose error falls smoothly with the count, so that it can be matched."""
 
 
@@ -44,7 +46,7 @@ def baseline_names(candidates: Candidates) -> tuple[str, ...]:
     if isinstance(candidates, Shots):
         return "uniform", "golden-angle"
     lines = ("fastmri-random", "fastmri-equispaced") if candidates.kind == "lines" else ()
-    return "uniform", "poisson", "variable-density", *lines
+    return "uniform", "poisson", "variable-density", "coil-aware", *lines
 
 
 def make_baseline(
@@ -92,8 +94,10 @@ def _variants(
         return [("", partial(_shots_by_angle, candidates, golden=name == "golden-angle"))]
     if name == "uniform":
         return [("", partial(baselines.uniform, candidates))]
-    if name == "variable-density":
+    if name in ("variable-density", "coil-aware"):
         disc = partial(baselines.poisson_disc, candidates, seed=seed)
+        if name == "coil-aware":
+            disc = partial(coil_aware, candidates, training=training, seed=seed)
         return [(f"exponent {e:g}", partial(disc, exponent=e)) for e in baselines.EXPONENTS]
     if name == "poisson":
         centred, side = _with_centre(candidates, count)

@@ -106,7 +106,9 @@ class _Ensemble:
         echo = np.quantile(echoes, 0.5, axis=0, method="lower")
         moved = zip(terms.mirror, 2 * (echoes - echo), strict=True)
         crowding = tuned.crowding * (np.count_nonzero(candidates.forced) / count) ** 2
-        mirror = (tuned.mirroring + crowding) * np.mean([shift(*pair, order=0) for pair in moved], 0)
+        mirror = (tuned.mirroring + crowding) * np.mean(
+            [shift(*pair, order=0) for pair in moved], 0
+        )
         return np.asarray(
             place(density, kernel, candidates, count, mirror=mirror, echo=echo, seed=seed)
         )
