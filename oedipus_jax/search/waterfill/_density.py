@@ -62,7 +62,7 @@ def water_fill(
     power = power / power.max()
     worths = jax.vmap(_worths, (0, 0, 0, None))(power, snr, table, candidates)
     steps = jnp.asarray(_STEPS, worths.dtype)[:, None]
-    favour = -breadth * jnp.log(jnp.cumsum(steps, 0) - steps / 2)
+    favour = -jnp.log(jnp.cumsum(steps, 0) - steps / 2) * breadth
 
     def uptake_for(weights: Array) -> Array:
         worth = jnp.sum(weights[:, None, None] * worths, 0)

@@ -63,7 +63,7 @@ def place(
     # A fixed table, since a random generator would take as long to compile as all the rest.
     noise = jnp.roll(np.random.default_rng(0).random(len(candidates), np.float32), seed)
     kept = certain_groups(density, candidates, count)
-    free, missing = candidates.allowed & ~kept, count - kept.sum()
+    free, missing = candidates.allowed & ~kept, jnp.asarray(count, int) - kept.sum()
     drawn = stratified_sites(density, free, candidates, missing, 0.5 + _JITTER * (noise - 0.5))
     chosen = kept.at[drawn].set(True, mode="drop")
     field = potential.field(jnp.where(free, chosen - density, 0))

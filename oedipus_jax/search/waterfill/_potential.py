@@ -40,7 +40,7 @@ class PairPotential:
         return jnp.pad(values.reshape(self.layout), widths, constant_values=fill)
 
     def cropped(self, values: Array) -> Array:
-        return jax.lax.slice(values, self.margin, self.margin + self.layout).ravel()
+        return jax.lax.slice(values, tuple(self.margin), tuple(self.margin + self.layout)).ravel()
 
     def sites(self, groups: Array) -> Array:
         """(group, axis) coordinates in the padded layout."""

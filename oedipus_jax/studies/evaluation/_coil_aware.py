@@ -1,6 +1,7 @@
 """A power law placed by the coil kernel, after Levine and Hargreaves (IEEE TMI 37:557, 2018)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -33,5 +34,5 @@ def _kernel(scan: Measured, candidates: Candidates) -> np.ndarray:
     magnitude, grid = np.abs(np.asarray(scan.reference)), scan.encoding.sample_shape
     # A finer grid of k-space is a larger field of view.
     support = resize_centre(1.0 * (magnitude > _SUPPORT * magnitude.mean()), grid)
-    maps = np.asarray(getattr(scan.encoding, "encoding", scan.encoding).maps)  # Under a B0 map.
-    return np.asarray(pair_kernel(support, resize_centre(maps, grid), candidates))
+    plain: Any = getattr(scan.encoding, "encoding", scan.encoding)  # Without any B0 map.
+    return np.asarray(pair_kernel(support, resize_centre(np.asarray(plain.maps), grid), candidates))
