@@ -55,7 +55,7 @@ def test_evaluate_takes_the_centre_and_the_training_scan_from_the_design(oedipus
     assert "tuned on train.npz" in printed and "keep to calib 4" in printed
     assert "best on the held-out scan" in printed
     rows = read_rows("e/evaluation.csv")
-    assert len(rows) == 8 and {row["count"] for row in rows} == {"120"}
+    assert len(rows) == 10 and {row["count"] for row in rows} == {"120"}
     assert "Noise map" in Path("e/report.html").read_text(encoding="utf-8")
 
 

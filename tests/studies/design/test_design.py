@@ -190,7 +190,7 @@ def test_the_centre_alone_and_full_sampling():
     assert result.mask(4)[4:12, 4:12].all() and result.mask(4).sum() == 64
 
 
-@pytest.mark.parametrize("settings", [{"method": "sbs"}, ORACLE, {}])
+@pytest.mark.parametrize("settings", [{"method": "sbs"}, ORACLE, {"method": "forward"}])
 def test_an_interrupted_design_resumes_to_the_same_mask(settings, tmp_path, monkeypatch):
     expected, checkpoint = design(SCAN, 4, **settings).mask(4), tmp_path / "checkpoint.npz"
     advance, calls, interrupts = _select._advance, [], 0

@@ -98,8 +98,8 @@ def test_the_mask_follows_an_echo_that_is_off_centre(carrier):
     )
     echoes = [detail_of(*portraits_of([scan], None)).echo for scan in (SCAN, moved)]
     np.testing.assert_array_equal(echoes[1] - echoes[0], [0, 9])
-    band = design(moved, 8).mask(8)[28:35]
-    assert band[:, 35:40].sum() > 1.3 * band[:, 26:31].sum()
+    still, following = (np.nonzero(design(scan, 8).mask(8))[1].mean() for scan in (SCAN, moved))
+    assert following > still + 3
 
 
 @pytest.mark.parametrize("ensemble", ["mean", "worst"])
