@@ -16,6 +16,7 @@ from oedipus_jax.data._raw import RawSlice
 from oedipus_jax.data._scan import Scan
 from oedipus_jax.data.prepare import as_prescan, best_centre, calibrate, compress_scan, crop_scan
 from oedipus_jax.data.read import (
+    Input,
     StoredArray,
     folder_inputs,
     locate,
@@ -68,9 +69,9 @@ def load_scans(
             with reading(maps_path):
                 maps = open_maps(maps_path, options, stack)
         for path in dict.fromkeys(given):
-            for files in folder_inputs(path, maps_path) if path.is_dir() else [[path]]:
-                with reading(files[0] if len(files) == 1 else path):
-                    scans += _read_scans(files, maps, options, allow_undersampled)
+            for found in folder_inputs(path, maps_path) if path.is_dir() else [Input([path])]:
+                with reading(found.files[0] if len(found.files) == 1 else path):
+                    scans += _read_scans(found, maps, options, allow_undersampled)
     return scans
 
 
@@ -121,8 +122,9 @@ def _digest(files: list[Path]) -> str:
 
 
 def _read_scans(
-    files: list[Path], maps: StoredArray | None, options: LoadOptions, allow_undersampled: bool
+    given: Input, maps: StoredArray | None, options: LoadOptions, allow_undersampled: bool
 ) -> Iterator[Scan]:
+    files = given.files
     digest = cache(lambda: _digest(files))
     with ExitStack() as stack:
         source = open_source(files, options, stack)
@@ -130,7 +132,7 @@ def _read_scans(
             found = read_with_maps(source, index, maps, options)
             scan = _prepared(found, options, allow_undersampled)
             path = source.files[index] if source.files else files[0]
-            name, notes = path.name, [*source.notes, *scan.notes]
+            name, notes = path.name, [*given.notes, *source.notes, *scan.notes]
             if source.count > 1:
                 name += f"[{index}]"
                 notes.append(f"Slice {index} of 0 to {source.count - 1} (`slices`, `spread`).")

@@ -1,6 +1,8 @@
 """Small scans, and writers of the files that users bring, independent of the readers."""
 
+import ctypes
 import shutil
+import struct
 import subprocess
 
 import h5py
@@ -124,3 +126,33 @@ def save_ismrmrd(path, xml, readouts):
         file["dataset/data"] = table
         file.create_dataset("dataset/xml", data=[xml], dtype=h5py.string_dtype("ascii"))
     return path
+
+
+def twix_measurement(readouts, modern=False, centre=(12, 0), cut=0, factor=None, settings=""):
+    """A VB file, or one measurement of a VD file, whose protocol states a 32x40 matrix."""
+    definitions = pytest.importorskip("twixtools.mdh_def")
+    settings = f"sKSpace.lBaseResolution = 32\nsKSpace.lPhaseEncodingLines = 40\n{settings}\n"
+    protocol = f'tPatientName = "SECRET"\n### ASCCONV BEGIN ###\n{settings}### ASCCONV END ###\n'
+    sections = {"MeasYaps": protocol}
+    if factor:
+        sections["Dicom"] = f'<ParamDouble."flReadoutOSFactor">  {{ <Precision> 6  {factor}.0  }}\n'
+    text = b"".join(
+        name.encode() + b"\0" + struct.pack("<I", len(body)) + body.encode()
+        for name, body in sections.items()
+    )
+    parts = [struct.pack("<II", 10240, len(sections)) + text.ljust(10232, b"\0")]
+    for readout in [*readouts, {"data": np.zeros((1, 16)), "flags": ["ACQEND"]}]:
+        data = np.pad(readout["data"], ((0, 0), (cut, 2 * cut)), constant_values=99)
+        header = definitions.Scan_header() if modern else definitions.VB17_header()
+        header.UsedChannels, header.SamplesInScan = data.shape
+        header.Counter.Lin = readout.get("kspace_encode_step_1", 0)
+        header.Counter.Par = readout.get("kspace_encode_step_2", 0)
+        header.CenterLin, header.CenterPar = centre
+        header.CenterCol = cut + readout["data"].shape[1] // 2
+        header.CutOff.Pre, header.CutOff.Post = cut, 2 * cut
+        for flag in readout.get("flags", ()):
+            definitions.add_flag(header, flag)
+        raw = ctypes.string_at(ctypes.byref(header), ctypes.sizeof(header))
+        parts += [raw] if modern else []
+        parts += [(bytes(32) if modern else raw) + c.astype("<c8").tobytes() for c in data]
+    return b"".join(parts)

@@ -80,3 +80,77 @@ def test_dicom_frames_rescaling_and_phase_direction(tmp_path):
 def test_unusable_dicom_is_refused(tmp_path, attributes, cause):
     with pytest.raises(InputError, match=cause):
         load_scans(save_dicom(tmp_path / "a.dcm", VOXELS[:, :, 0, 0], **attributes))
+
+
+def test_nifti_that_states_only_the_phase_axis(tmp_path):
+    volume = pytest.importorskip("nibabel").Nifti1Image(VOXELS, np.eye(4))
+    volume.header.set_dim_info(phase=0)
+    volume.to_filename(tmp_path / "a.nii")
+    np.testing.assert_array_equal(load_scans(tmp_path)[0].image, VOXELS[:, :, 2, 0].T)
+
+
+STORED = [(height, echo) for echo in (1, 0) for height in (3, 0, 4, 1, 2)]
+
+
+@pytest.mark.parametrize("phase_series", ["1.1", "1.2"])
+def test_dicom_echoes_are_frames_and_phase_is_left_out(tmp_path, phase_series):
+    for number, (height, echo) in enumerate(STORED):
+        for part, series in (("P", phase_series), ("M", "1.1")):
+            save_dicom(
+                tmp_path / f"{part}{number}",
+                VOXELS[:, :, height, echo] + 1000 * (part == "P") * np.int16(1),
+                ImageType=["ORIGINAL", "PRIMARY", part],
+                SeriesInstanceUID=series,
+                EchoTime=4 + echo,
+                ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
+                ImagePositionPatient=[0, 0, height],
+            )
+    for echo in range(2):
+        scans = load_scans(tmp_path, LoadOptions(slices="all", frame=echo))
+        np.testing.assert_array_equal(np.dstack([s.image for s in scans]), VOXELS[..., echo])
+        assert "phase" in scans[0].notes[0]
+    with pytest.raises(InputError, match="only phase"):
+        load_scans(tmp_path / "P0")
+
+
+def test_enhanced_dicom_describes_each_frame(tmp_path):
+    def group(**sequences):
+        outer = pytest.importorskip("pydicom").Dataset()
+        for name, attributes in sequences.items():
+            setattr(outer, f"{name}Sequence", [inner := type(outer)()])
+            inner.update(attributes)
+        return outer
+
+    frames = [(*stored, part) for part in ("PHASE", "MAGNITUDE") for stored in STORED]
+    own = [
+        group(
+            PlanePosition={"ImagePositionPatient": [0, 0, height]},
+            MREcho={"EffectiveEchoTime": 4.0 + echo},
+            MRImageFrameType={"ComplexImageComponent": part},
+            PixelValueTransformation={"RescaleSlope": 1 + height, "RescaleIntercept": 0},
+        )
+        for height, echo, part in frames
+    ]
+    shared = group(PlaneOrientation={"ImageOrientationPatient": [1, 0, 0, 0, 1, 0]})
+    path = save_dicom(
+        tmp_path / "a.dcm",
+        [VOXELS[:, :, height, echo] // (1 + (part == "PHASE")) for height, echo, part in frames],
+        PerFrameFunctionalGroupsSequence=own,
+        SharedFunctionalGroupsSequence=[shared],
+        RescaleIntercept=7,
+    )
+    images = [scan.image for scan in load_scans(path, LoadOptions(slices="all", frame=1))]
+    np.testing.assert_array_equal(np.dstack(images), VOXELS[..., 1] * np.arange(1, 6))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "shape", "fov"),
+    [([0, 8, 6, 0], (8, 6), (0.012, 0.02)), ([5, 0, 0, 12], (5, 12), (0.02, 0.012))],
+)
+def test_interpolated_dicom_is_cropped_to_what_was_acquired(tmp_path, matrix, shape, fov):
+    pixels = VOXELS[:, :, 0, 0]
+    path = save_dicom(tmp_path / "a.dcm", pixels, AcquisitionMatrix=matrix, PixelSpacing=[1, 2])
+    (scan,) = load_scans(path)
+    assert (scan.shape, scan.fov) == (shape, pytest.approx(fov))
+    assert "interpolated" in scan.notes[0]
+    assert load_scans(path, LoadOptions(matrix=(10, 10)))[0].shape == (10, 10)

@@ -1,6 +1,5 @@
 """ISMRMRD, fastMRI and Siemens twix."""
 
-import ctypes
 import struct
 
 import h5py
@@ -16,11 +15,17 @@ from data.makers import (
     oversampled,
     run,
     save_ismrmrd,
+    twix_measurement,
     volume,
 )
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import LoadOptions, load_scans, noise_level
+
+MULTIBAND = (
+    "<parallelImaging><multiband><multiband_factor>3</multiband_factor></multiband>"
+    "</parallelImaging>"
+)
 
 
 @pytest.fixture
@@ -55,18 +60,21 @@ def test_partial_fourier_lines_land_in_the_right_place(load):
 def test_asymmetric_echo_discards_and_reversed_readouts(load):
     kspace = head()
     stored = np.pad(kspace[:, 6:], ((0, 0), (2, 1), (0, 0)), constant_values=99)
-    forward = lines(stored, range(0, 40, 2), center_sample=12, discard_pre=2, discard_post=1)
+    forward = lines(stored, center_sample=12, discard_pre=2, discard_post=1)
     backward = lines(
         stored[:, ::-1],
-        range(1, 40, 2),
+        contrast=1,
         center_sample=12,
         discard_pre=1,
         discard_post=2,
         flags=[22],
     )
-    scan = load(header_xml((32, 40)), forward + backward)
-    np.testing.assert_array_equal(scan.acquired[:, 0], np.arange(32) >= 6)
-    assert_same_data(scan, kspace * scan.acquired)
+    for echo in range(2):
+        scan = load(header_xml((32, 40)), forward + backward, frame=echo)
+        np.testing.assert_array_equal(scan.acquired[:, 0], np.arange(32) >= 6)
+        assert_same_data(scan, kspace * scan.acquired)
+    with pytest.raises(InputError, match="echo-planar"):
+        load(header_xml((32, 40)), forward[::2] + lines(kspace, range(1, 40, 2), flags=[22]))
 
 
 def test_flags_and_the_noise_scan(load):
@@ -89,6 +97,33 @@ def test_counters_separate_images(load, counter):
     readouts = lines(head()) + lines(head(seed=1), **{counter: 1})
     assert_same_data(load(header_xml((32, 40)), readouts), head())
     assert_same_data(load(header_xml((32, 40)), readouts, frame=1), head(seed=1))
+
+
+def test_user_counters_separate_images_only_if_lines_repeat(load):
+    second = lines(head(seed=1), user=(0, 0, 1, 0, 0, 0, 0, 0))
+    assert_same_data(load(header_xml((32, 40)), lines(head()) + second, frame=1), head(seed=1))
+    stamped = [{**line, "user": (n, 0, 0, 0, 0, 0, 0, 0)} for n, line in enumerate(lines(head()))]
+    assert_same_data(load(header_xml((32, 40)), stamped), head())
+
+
+def test_a_surface_coil_scan_is_left_out(load):
+    correction = lines(head(seed=1), range(14, 26), flags=[29])
+    assert_same_data(load(header_xml((32, 40)), correction + lines(head())), head())
+
+
+def test_the_receivers_noise_bandwidth_counts(load):
+    system = "<relativeReceiverNoiseBandwidth>0.64</relativeReceiverNoiseBandwidth>"
+    system = f"<acquisitionSystemInformation>{system}</acquisitionSystemInformation>"
+    xml = header_xml((32, 40)).replace("<encoding>", system + "<encoding>")
+    scan = load(xml, [{"data": noise(3, 9000), "flags": [19]}, *lines(head())])
+    assert scan.noise_std == pytest.approx(1.25, rel=0.03)
+
+
+def test_reference_lines_that_count_from_zero_are_centred(load):
+    xml, imaging = header_xml((32, 40)), lines(head(), range(0, 40, 2))
+    references = lines(head(), range(13, 27), flags=[20]), lines(head()[..., 13:27], flags=[20])
+    centred, from_zero = (load(xml, first + imaging, undersampled=True) for first in references)
+    np.testing.assert_allclose(from_zero.maps, centred.maps)
 
 
 def test_interleaved_slices_are_put_in_spatial_order(load):
@@ -123,11 +158,12 @@ def test_embedded_and_separate_calibration_lines(load):
     [
         (header_xml((32, 40), trajectory="radial"), "non-Cartesian"),
         (header_xml((32, 40), trajectory="epi"), "echo-planar"),
+        (header_xml((32, 40), extra=MULTIBAND), "multiband"),
         (header_xml((32, 20)), "outside the header's matrix"),
         (header_xml((60000, 60000)), "`max_gb`"),
         (header_xml((32, 40))[:200], "damaged"),
     ],
-    ids=["radial", "epi", "small", "huge", "cut"],
+    ids=["radial", "epi", "multiband", "small", "huge", "cut"],
 )
 def test_unusable_ismrmrd_is_refused(load, xml, cause):
     with pytest.raises(InputError, match=cause):
@@ -163,27 +199,6 @@ def test_fastmri(tmp_path, coils):
         load_scans(tmp_path / "a.h5")
 
 
-def twix_measurement(readouts, modern):
-    definitions = pytest.importorskip("twixtools.mdh_def")
-    settings = "sKSpace.lBaseResolution = 32\nsKSpace.lPhaseEncodingLines = 40\n"
-    protocol = f'tPatientName = "SECRET"\n### ASCCONV BEGIN ###\n{settings}### ASCCONV END ###\n'
-    text = b"MeasYaps\0" + struct.pack("<I", len(protocol)) + protocol.encode()
-    parts = [struct.pack("<II", 10240, 1) + text.ljust(10232, b"\0")]
-    for readout in [*readouts, {"data": np.zeros((1, 16)), "flags": ["ACQEND"]}]:
-        header = definitions.Scan_header() if modern else definitions.VB17_header()
-        header.UsedChannels, header.SamplesInScan = readout["data"].shape
-        header.Counter.Lin, header.CenterLin = readout.get("kspace_encode_step_1", 0), 12
-        header.CenterCol = header.SamplesInScan // 2
-        for flag in readout.get("flags", ()):
-            definitions.add_flag(header, flag)
-        raw = ctypes.string_at(ctypes.byref(header), ctypes.sizeof(header))
-        parts += [raw] if modern else []
-        parts += [
-            (bytes(32) if modern else raw) + c.astype("<c8").tobytes() for c in readout["data"]
-        ]
-    return b"".join(parts)
-
-
 @pytest.mark.parametrize("modern", [False, True], ids=["VB", "VD"])
 def test_twix_with_partial_fourier_and_a_noise_scan(tmp_path, modern):
     adjustment = [{"data": np.diag([1, 2, 4]) @ noise(3, 9000), "flags": ["NOISEADJSCAN"]}]
@@ -207,3 +222,40 @@ def test_twix_with_partial_fourier_and_a_noise_scan(tmp_path, modern):
     (tmp_path / "a.dat").write_bytes(content[:-5000])
     with pytest.raises(InputError, match="truncated"):
         load_scans(tmp_path / "a.dat")
+
+
+@pytest.fixture
+def load_twix(tmp_path):
+    def load_one(readouts, **details):
+        (tmp_path / "a.dat").write_bytes(twix_measurement(readouts, **details))
+        return load_scans(tmp_path / "a.dat", allow_undersampled=True)[0]
+
+    return load_one
+
+
+@pytest.mark.parametrize(
+    ("factor", "store"),
+    [(1, np.asarray), (2, oversampled), (4, lambda k: oversampled(oversampled(k)))],
+)
+def test_twix_oversampling_and_cut_off_samples(load_twix, factor, store):
+    assert_same_data(load_twix(lines(store(head())), centre=(20, 0), factor=factor, cut=3), head())
+
+
+@pytest.mark.parametrize("shape", [(48, 56), (24, 21)])
+@pytest.mark.parametrize("stated", [False, True])
+def test_twix_from_pulseq_has_a_stale_protocol(load_twix, shape, stated):
+    details = {"centre": (stated * (shape[1] // 2), 0), "factor": 1}
+    details["settings"] = 'tSequenceFileName = "%CustomerSeq%\\pulseq"'
+    scan = load_twix(lines(head(shape)), **details)
+    assert_same_data(scan, head(shape))
+    assert any("only count the readouts" in note for note in scan.notes) != stated
+
+
+def test_twix_without_a_centre_line(load_twix):
+    kspace, columns = head((24, 36)), sorted({*range(0, 36, 5), *range(13, 23)} - {35})
+    scan = load_twix(lines(kspace, columns), centre=(0, 0), factor=1)
+    assert_same_data(scan, kspace * np.isin(np.arange(36), columns))
+    with pytest.raises(InputError, match="only counts its 108 readouts"):
+        load_twix(lines(np.repeat(kspace, 3, axis=2)), centre=(0, 0), factor=1)
+    with pytest.raises(InputError, match="multiband"):
+        load_twix(lines(kspace), settings="sSliceAcceleration.lMultiBandFactor = 2")

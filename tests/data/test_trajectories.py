@@ -103,3 +103,15 @@ def test_a_truncated_table_is_refused(tmp_path):
     path.write_text("\n".join(path.read_text().splitlines()[:-3]))
     with pytest.raises(InputError, match="same samples"):
         read_trajectory(path)
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["weights", "kz"])
+def test_a_third_component_is_a_weight_or_refused(tmp_path, sign):
+    paths = np.concatenate([TRAJECTORY, sign * np.abs(TRAJECTORY[:1])]).T.astype(np.float32)
+    shots = [{"data": SAMPLES[..., n], "trajectory": paths[n].copy()} for n in range(5)]
+    path = save_ismrmrd(tmp_path / "a.h5", header_xml((40, 40), trajectory="radial"), shots)
+    if sign > 0:
+        np.testing.assert_allclose(load_noncartesian(path).trajectory, TRAJECTORY, atol=1e-7)
+    else:
+        with pytest.raises(InputError, match="three-dimensional"):
+            load_noncartesian(path)

@@ -3,7 +3,7 @@
 from oedipus_jax.data.read._maps_file import open_maps, read_with_maps
 from oedipus_jax.data.read._masks import checked_mask, read_mask
 from oedipus_jax.data.read._noncartesian import NonCartesianScan, load_noncartesian
-from oedipus_jax.data.read._open import folder_inputs, open_source
+from oedipus_jax.data.read._open import Input, folder_inputs, open_source
 from oedipus_jax.data.read._prepared import SCAN_VERSION
 from oedipus_jax.data.read._source import NonCartesianError, unused_flags
 from oedipus_jax.data.read._trajectory import (
@@ -29,6 +29,7 @@ __all__ = [
     "SHAPE_SECTION",
     "TABLE_VERSION",
     "TRAJECTORY_HEADINGS",
+    "Input",
     "NonCartesianError",
     "NonCartesianScan",
     "StoredArray",

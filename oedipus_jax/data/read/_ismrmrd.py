@@ -4,6 +4,7 @@ Read with h5py and ElementTree: the `ismrmrd` package rejects headers that its e
 accepted, and cannot fetch the acquisition headers without their data.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from xml.etree import ElementTree
@@ -14,21 +15,24 @@ import numpy as np
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._options import LoadOptions, check_size
 from oedipus_jax.data.read._readouts import Grid, Readout, readout_source
-from oedipus_jax.data.read._source import EPI, NON_CARTESIAN, NonCartesianError, Source
+from oedipus_jax.data.read._source import EPI, MULTIBAND, NON_CARTESIAN, NonCartesianError, Source
 from oedipus_jax.data.read.files import check_complete, check_stored
 
 _NOISE, _CALIBRATION_ONLY, _CALIBRATION_AND_IMAGING, _REVERSED = 19, 20, 21, 22
-# Not 29 (surface-coil correction), which Siemens' converter also sets on imaging readouts.
+_SURFACE_COIL = 29  # a correction scan, but Siemens' converter also sets it on imaging readouts
 _NOT_IMAGING = (_NOISE, 23, 24, 26, 27, 28, 30, 31)
 _FRAME_COUNTERS = ("repetition", "set", "phase", "contrast", "average")
+_IMAGE_COUNTERS = ("slice", *_FRAME_COUNTERS)
+_USER_COUNTERS = 5  # Siemens' Ida to Ide; the next two hold the centre line and partition
 _NOISE_READOUTS = 256  # ample for a covariance
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """The header's first `encoding` element. Nothing else in a header is ever looked at."""
+    """The header's first `encoding` element, and one number. Nothing else is ever looked at."""
 
     element: ElementTree.Element
+    noise_bandwidth: float  # the receiver filter's, as a share of the sampling rate
 
     def text(self, path: str) -> str:
         found = self.element.findtext("/".join(f"{{*}}{step}" for step in path.split("/")))
@@ -56,10 +60,11 @@ class Encoding:
 def read_encoding(dataset: h5py.Dataset) -> Encoding:
     """Parse the XML header that an HDF5 dataset holds."""
     text = np.ravel(dataset[()])[0]
-    element = ElementTree.fromstring(bytes(text).strip(b"\0 \r\n")).find("{*}encoding")
-    if element is None:
+    root = ElementTree.fromstring(bytes(text).strip(b"\0 \r\n"))
+    if (element := root.find("{*}encoding")) is None:
         raise InputError("Its header has no encoding section. Convert it again.")
-    return Encoding(element)
+    share = float((root.findtext(".//{*}relativeReceiverNoiseBandwidth") or "").strip() or 0)
+    return Encoding(element, share if share > 0 else 1.0)
 
 
 def find_group(file: h5py.File) -> h5py.Group | None:
@@ -131,6 +136,18 @@ def _noise(
     return np.concatenate([read_samples(table, i) for i in indices], axis=1), gain
 
 
+def _places(heads: np.ndarray, counters: Sequence[str] = _IMAGE_COUNTERS) -> list[tuple[int, ...]]:
+    """Each readout's phase encoding, and the counters that say which image it is of."""
+    return heads["idx"][["kspace_encode_step_1", "kspace_encode_step_2", *counters]].tolist()
+
+
+def _repeats(
+    heads: np.ndarray, marked: np.ndarray, counters: Sequence[str] = _IMAGE_COUNTERS
+) -> bool:
+    """Whether a marked readout measures what an unmarked one does."""
+    return not set(_places(heads[marked], counters)).isdisjoint(_places(heads[~marked], counters))
+
+
 def ismrmrd_source(group: h5py.Group, options: LoadOptions) -> Source:
     """The slices of a Cartesian ISMRMRD dataset."""
     encoding = read_encoding(group["xml"])
@@ -138,7 +155,11 @@ def ismrmrd_source(group: h5py.Group, options: LoadOptions) -> Source:
         raise InputError(EPI)
     if encoding.text("trajectory") not in ("cartesian", ""):
         raise NonCartesianError(NON_CARTESIAN)
+    if encoding.number("parallelImaging/multiband/multiband_factor") > 1:
+        raise InputError(MULTIBAND)
     heads, indices = read_heads(group, options)
+    if _repeats(heads[indices], correction := _flagged(heads[indices], _SURFACE_COIL)):
+        indices = indices[~correction]
     table, grid = group["data"], encoding.grid()
     spans = {(span.start, span.stop) for span in map(_kept_samples, heads[indices])}
     width = max(grid.size[0], *(stop - start for start, stop in spans))
@@ -151,9 +172,10 @@ def ismrmrd_source(group: h5py.Group, options: LoadOptions) -> Source:
     separate = encoding.text("parallelImaging/calibrationMode") in ("separate", "external")
     calibration = _flagged(heads, _CALIBRATION_ONLY) & ~_flagged(heads, _CALIBRATION_AND_IMAGING)
     # Where calibration lines repeat imaging lines, they are a scan of their own.
-    places = heads["idx"][["kspace_encode_step_1", "kspace_encode_step_2", "repetition"]]
-    taken = set(places[indices[~calibration[indices]]].tolist())
-    separate |= not taken.isdisjoint(places[indices[calibration[indices]]].tolist())
+    separate |= _repeats(heads[indices], calibration[indices], ("repetition",))
+    # Vendors keep all kinds of things in the user counters: they count images only if needed to.
+    places = _places(heads[indices[~calibration[indices]]])
+    users = _USER_COUNTERS if len(set(places)) < len(places) else 0
 
     def describe(index: int) -> Readout:
         head, counters = heads[index], heads[index]["idx"]
@@ -163,11 +185,16 @@ def ismrmrd_source(group: h5py.Group, options: LoadOptions) -> Source:
             partition=int(counters["kspace_encode_step_2"]) - partition_centre if is_volume else 0,
             slice=int(counters["slice"]),
             location=tuple(head["position"]),
-            frame=tuple(int(counters[name]) for name in _FRAME_COUNTERS),
+            frame=(
+                *(int(counters[n]) for n in _FRAME_COUNTERS),
+                *counters["user"][:users].tolist(),
+            ),
             reference=separate and bool(calibration[index]),
+            backwards=bool(_flagged(head, _REVERSED)),
             coils=int(head["active_channels"]),
             read=partial(read_samples, table, index),
         )
 
     noise, gain = _noise(table, heads, heads[indices[0]])
+    gain /= np.sqrt(encoding.noise_bandwidth)  # the filter damps only what oversampling adds
     return readout_source([describe(index) for index in indices], grid, noise, gain, options)

@@ -32,6 +32,7 @@ from oedipus_jax.data.read.files import (
 )
 
 _LIMITS = LoadOptions()
+_FLAT = 0.01  # of the reach in the plane: less than this across it is rounding or eddy currents
 _WEIGHT_NAMES = ("w", "weights", "dcf", "density")
 Shape = tuple[int, int]
 
@@ -160,6 +161,9 @@ def _from_ismrmrd(group: h5py.Group, shape: Shape | None) -> NonCartesianScan:
     table = group["data"]
     samples = np.stack([read_samples(table, index) for index in indices], axis=-1)
     paths = np.stack([read_positions(table, index) for index in indices], axis=-1)
+    # A third component may be kz, or a density weight, which is never negative.
+    if len(paths) > 2 and paths[2].min() < -_FLAT * np.abs(paths[:2]).max() and np.ptp(paths[2]):
+        raise InputError("The trajectory is three-dimensional. Give one in a plane.")
     stated = encoding.grid().size[:2]
     trajectory, _, note = _in_cycles_per_pixel(paths[:2].astype(float), stated)
     notes = (f"Read the {len(indices)} shots of the first image, of {len(heads)} readouts.", note)

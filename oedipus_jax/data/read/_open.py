@@ -3,14 +3,16 @@
 import re
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data.read._bare import bare_source
 from oedipus_jax.data.read._bart import bart_source
+from oedipus_jax.data.read._dicom import dicom_header, dicom_source, shows_anatomy
 from oedipus_jax.data.read._fastmri import fastmri_source, is_fastmri
-from oedipus_jax.data.read._images import dicom_header, dicom_source, nifti_source
 from oedipus_jax.data.read._ismrmrd import find_group, ismrmrd_source
+from oedipus_jax.data.read._nifti import nifti_source
 from oedipus_jax.data.read._prepared import prepared_source
 from oedipus_jax.data.read._source import Source
 from oedipus_jax.data.read._twix import twix_source
@@ -29,9 +31,17 @@ _SCAN_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".mrd", ".cfl", ".dat"
 _DESIGN_OUTPUT = re.compile(r"(mask|noise|trajectory)_R[\d.]+\.\w+|candidates\.cfl")
 
 
-def folder_inputs(folder: Path, maps_path: Path | None) -> list[list[Path]]:
+class Input(NamedTuple):
+    """One file or the files of one DICOM series, and notes on what lay beside them."""
+
+    files: list[Path]
+    notes: tuple[str, ...] = ()
+
+
+def folder_inputs(folder: Path, maps_path: Path | None) -> list[Input]:
     """The scans directly in a folder: single files, and the files of each DICOM series."""
     inputs: dict[object, list[Path]] = {}
+    anatomy: set[object] = set()
     with reading(folder):
         entries = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
     if folder / "design.json" in entries:
@@ -43,15 +53,20 @@ def folder_inputs(folder: Path, maps_path: Path | None) -> list[list[Path]]:
                 continue
             if path.name.lower().endswith(_SCAN_SUFFIXES):
                 inputs[path] = [path]
+                anatomy.add(path)
             elif path.stat().st_size and detect_format(path) == "dicom":
                 header = dicom_header(path)
                 if "Rows" in header or path.suffix:  # a DICOMDIR is an index, not an image
-                    inputs.setdefault(header.get("SeriesInstanceUID"), []).append(path)
+                    inputs.setdefault(series := header.get("SeriesInstanceUID"), []).append(path)
+                    if shows_anatomy(path, header):
+                        anatomy.add(series)
     if not inputs:
         raise InputError(
             f"{folder} holds no scans. Name the folder that the files are directly in."
         )
-    return list(inputs.values())
+    kept = [files for key, files in inputs.items() if key in anatomy or not anatomy]
+    note = f"Left out {len(inputs) - len(kept)} series of phase or imaginary images in the folder."
+    return [Input(files, (note,) if len(kept) < len(inputs) else ()) for files in kept]
 
 
 def open_source(files: list[Path], options: LoadOptions, stack: ExitStack) -> Source:

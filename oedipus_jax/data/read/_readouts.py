@@ -6,11 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._grid import centre_slice, plane_weights, to_image, to_kspace
+from oedipus_jax.data._grid import (
+    bounding_box,
+    centre_slice,
+    plane_weights,
+    power,
+    to_image,
+    to_kspace,
+)
 from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
 from oedipus_jax.data._raw import RawSlice
-from oedipus_jax.data.read._source import Source, field_of_view, unused_flags
+from oedipus_jax.data.read._source import EPI, Source, field_of_view, unused_flags
 
+_PEAK_SLACK = 1  # in lines: the strongest is often a neighbour of the centre
 _STRAYS = 0.1  # a larger share of readouts off the grid means that the header is wrong
 
 
@@ -34,6 +42,7 @@ class Readout:
     location: tuple[float, ...]
     frame: tuple[int, ...]
     reference: bool  # from a separate calibration scan, whose contrast may differ
+    backwards: bool  # measured in the order of decreasing k
     coils: int
     read: Callable[[], np.ndarray]  # (coil, sample), in the order of increasing k
 
@@ -91,6 +100,20 @@ def _assemble(readouts: list[Readout], grid: Grid, plane: int) -> tuple[np.ndarr
     )
 
 
+def _assemble_reference(
+    readouts: list[Readout], grid: Grid, plane: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `_assemble`, for a reference scan, which may count its lines from its own first."""
+    kspace, acquired = _assemble(readouts, grid, plane)
+    for axis in (1,) if grid.size[2] == 1 else (0, 1):
+        span, centre = bounding_box(acquired)[axis], acquired.shape[axis] // 2
+        middle, peak = (span.start + span.stop) // 2, power(kspace).sum(axis=1 - axis).argmax()
+        if abs(peak - middle) + _PEAK_SLACK < abs(peak - centre):
+            kspace = np.roll(kspace, centre - middle, axis + 1)
+            acquired = np.roll(acquired, centre - middle, axis)
+    return kspace, acquired
+
+
 def _on_grid(readouts: list[Readout], grid: Grid, notes: list[str]) -> list[Readout]:
     _, lines, partitions = grid.size
     inside = [
@@ -117,7 +140,11 @@ def readout_source(
 ) -> Source:
     """The slices of a 2D scan, or the ky-kz planes of a 3D one."""
     width, lines, partitions = grid.size
-    if all(r.reference for r in readouts):  # a calibration scan, saved on its own
+    # Bipolar multi-echo scans reverse whole echoes; EPI reverses lines within one.
+    directions = {(r.frame, r.backwards) for r in readouts if not r.reference}
+    if len(directions) > len({frame for frame, _ in directions}):
+        raise InputError(EPI)
+    if alone := all(r.reference for r in readouts):  # a calibration scan, saved on its own
         readouts = [replace(r, reference=False) for r in readouts]
     if len({(r.line, r.partition) for r in readouts if not r.reference}) < 2:
         raise InputError("It holds fewer than two phase-encoding lines. Give an imaging scan.")
@@ -138,11 +165,12 @@ def readout_source(
         frames = sorted({r.frame for r in own if not r.reference})
         frame, frame_note = choose_frame(len(frames), options)
         imaging = [r for r in own if r.frame == frames[frame] and not r.reference]
-        kspace, acquired = _assemble(imaging, grid, planes[plane])
+        assemble = _assemble_reference if alone else _assemble
+        kspace, acquired = assemble(imaging, grid, planes[plane])
         calibration = None
         if references := [r for r in own if r.reference]:
             first = [r for r in references if r.frame == references[0].frame]
-            calibration = np.multiply(*_assemble(first, grid, planes[plane]))
+            calibration = np.multiply(*_assemble_reference(first, grid, planes[plane]))
         usable = noise if noise is not None and len(noise) == len(kspace) else None
         return RawSlice(
             kspace,

@@ -1,7 +1,7 @@
 """What every reader returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,10 @@ from oedipus_jax.data.read.files import StoredArray
 EPI = (
     "The data is echo-planar, which needs ramp regridding and ghost correction first. "
     "Give a gradient-echo or spin-echo scan, or the corrected k-space as an array."
+)
+MULTIBAND = (
+    "Its slices were excited simultaneously (multiband), and would have to be separated first. "
+    "Give a single-band scan, or the single-band reference as an array."
 )
 MAGNITUDE_NOTE = (
     "Real-valued image: one uniform channel and no phase are assumed. Its k-space is symmetric, "
@@ -61,3 +65,20 @@ def unused_flags(options: LoadOptions, *used: str) -> tuple[str, ...]:
     given = [name for name in names if name not in used and getattr(options, name) is not None]
     listed = ", ".join(f"`{name}`" for name in given)
     return (f"This file states its own layout, so {listed} had no effect.",) if given else ()
+
+
+def oriented_scan(image: np.ndarray, spacing: list[float], transpose: bool) -> Scan:
+    """The scan with its readout along the rows. `spacing` is in millimetres."""
+    step = -1 if transpose else 1
+    fov = field_of_view(*[n * size for n, size in zip(image.shape, spacing, strict=True)][::step])
+    scan = image_scan(image.T if transpose else image, fov)
+    note = ("Transposed, so that the readout runs along the rows (`readout_axis`).",)
+    return replace(scan, notes=scan.notes + note) if transpose else scan
+
+
+def checked_axis(option: str, given: int | None, allowed: list[int], rank: int) -> int | None:
+    """The axis that an option names, counted from 0."""
+    axis = given + rank if given is not None and given < 0 else given
+    if axis is not None and axis not in allowed:
+        raise InputError(f"`{option}` is {given}. For this file, choose from {allowed}.")
+    return axis

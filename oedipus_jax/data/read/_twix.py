@@ -9,7 +9,7 @@ import io
 import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,7 +18,7 @@ import numpy as np
 from oedipus_jax._errors import InputError, import_extra
 from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data.read._readouts import Grid, Readout, readout_source
-from oedipus_jax.data.read._source import EPI, NON_CARTESIAN, NonCartesianError, Source
+from oedipus_jax.data.read._source import MULTIBAND, NON_CARTESIAN, NonCartesianError, Source
 from oedipus_jax.data.read.files import check_complete
 
 _FRAME_COUNTERS = ("Rep", "Set", "Phs", "Eco", "Ave", "Ida", "Idb", "Idc", "Idd", "Ide")
@@ -51,7 +51,16 @@ class _Block:
         self.stream.seek(self.start)
         raw = self.stream.read(self.header.UsedChannels * channel.itemsize)
         data = np.frombuffer(raw, channel)["data"]
+        data = data[:, self.header.CutOff.Pre : data.shape[1] - self.header.CutOff.Post]
         return data[:, ::-1] if "REFLECT" in self.flags else data
+
+    @property
+    def span(self) -> range:
+        """The positions, from the centre of k-space, of the samples that `read` gives."""
+        header, cut = self.header, self.header.CutOff
+        before, after = (cut.Post, cut.Pre) if "REFLECT" in self.flags else (cut.Pre, cut.Post)
+        centre = header.CenterCol or header.SamplesInScan // 2
+        return range(before - centre, header.SamplesInScan - after - centre)
 
 
 def _measurements(stream: BinaryIO, size: int) -> tuple[list[tuple[int, int]], bool]:
@@ -103,32 +112,59 @@ def _protocol(stream: BinaryIO, start: int, end: int) -> dict[str, Any]:
     stream.seek(start)
     with redirect_stdout(io.StringIO()):
         sections = import_extra("twixtools.twixprot", "formats").parse_twix_hdr(stream)
-    return sections["MeasYaps"]
+    stated = (sections.get(name, {}).get("flReadoutOSFactor") for name in ("Dicom", "Meas"))
+    factor = next((value for value in stated if isinstance(value, float | int) and value >= 1), 2)
+    return {**sections["MeasYaps"], "oversampling": factor}
 
 
-def _holding(stated: float, lowest: int, highest: int) -> int:
-    """The stated size of an axis, or the smallest larger one that holds these positions."""
-    return max(int(stated), -2 * lowest, 2 * highest + 1)
-
-
-def _grid(protocol: dict[str, Any], readouts: list[Readout], last_sample: int) -> Grid:
-    space = protocol["sKSpace"]
-    lines, partitions = [r.line for r in readouts], [r.partition for r in readouts]
-    first_sample = min(r.first_sample for r in readouts)
+def _stated_grid(protocol: dict[str, Any]) -> Grid:
+    space, factor = protocol["sKSpace"], protocol["oversampling"]
     size = (
-        _holding(2 * space.get("lBaseResolution", 0), first_sample, last_sample),
-        _holding(space.get("lPhaseEncodingLines", 0), min(lines), max(lines)),
-        _holding(space.get("lPartitions", 0), min(partitions), max(partitions))
-        if any(partitions)
-        else 1,
+        round(factor * space.get("lBaseResolution", 0)),
+        int(space.get("lPhaseEncodingLines", 0)),
+        int(space.get("lPartitions", 0)),
     )
     slab = (protocol.get("sSliceArray", {}).get("asSlice") or [{}])[0]
     fov = (
-        2 * slab.get("dReadoutFOV", 0),
+        factor * slab.get("dReadoutFOV", 0),
         slab.get("dPhaseFOV", 0) * (1 + space.get("dPhaseOversamplingForDialog", 0)),
         slab.get("dThickness", 0) * (1 + space.get("dSliceOversamplingForDialog", 0)),
     )
-    return Grid(size, fov, kept=0.5)  # the readout is always oversampled twice
+    return Grid(size, fov, kept=1 / factor)
+
+
+def _holding(grid: Grid, readouts: list[Readout], last_sample: int) -> Grid:
+    """The grid, or the smallest larger one that holds the readouts."""
+    samples = [last_sample, *(r.first_sample for r in readouts)]
+    partitions = [r.partition for r in readouts]
+    positions = zip(grid.size, (samples, [r.line for r in readouts], partitions), strict=True)
+    x, y, z = (max(stated, -2 * min(used), 2 * max(used) + 1) for stated, used in positions)
+    return replace(grid, size=(x, y, z if any(partitions) else 1))
+
+
+def _recentred(readouts: list[Readout], axis: str) -> list[Readout]:
+    """Find the centre of the "line" or "partition" counters, where the file gives none."""
+    counters = [getattr(r, axis) for r in readouts]
+    centre = (max(counters) + 1) // 2
+    if len(set(counters)) <= max(counters):  # undersampled, so the last ones may be missing
+        centre = max(centre, counters[np.argmax([np.abs(r.read()).max() for r in readouts])])
+    return [replace(r, **{axis: getattr(r, axis) - centre}) for r in readouts]
+
+
+def _counting_notes(readouts: list[Readout], samples: int) -> list[str]:
+    """Without labels in a Pulseq sequence, the line counter merely counts the readouts."""
+    if [r.line for r in readouts] != list(range(len(readouts))):
+        return []
+    if len(readouts) >= 2 * samples:
+        raise InputError(
+            f"Its line counter only counts its {len(readouts)} readouts of {samples} samples, "
+            "which are too many for one image. Label lines, echoes and slices in the sequence, "
+            "or sort the readouts into an array."
+        )
+    return [
+        "Its line counter may only count the readouts, as it does without Pulseq labels. They "
+        "were taken as the lines of one Cartesian image, in order: check the picture."
+    ]
 
 
 def _noise(stream: BinaryIO, ranges: list[tuple[int, int]], modern: bool) -> np.ndarray | None:
@@ -151,10 +187,8 @@ def twix_source(path: Path, options: LoadOptions, stack: ExitStack) -> Source:
     blocks = [b for b in _blocks(stream, *ranges[-1], modern) if b.flags.isdisjoint(_NOT_IMAGING)]
     if not blocks:
         raise InputError("It holds no imaging readouts. Give an imaging scan.")
-    # Bipolar multi-echo scans reverse whole echoes; EPI reverses lines within one.
-    directions = {(block.header.Counter.Eco, "REFLECT" in block.flags) for block in blocks}
-    if len(directions) > len({echo for echo, _ in directions}):
-        raise InputError(EPI)
+    if protocol.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1) > 1:
+        raise InputError(MULTIBAND)
     separate = protocol.get("sPat", {}).get("ucRefScanMode") != _INTEGRATED_REFERENCE
     is_volume = len({block.header.Counter.Par for block in blocks}) > 1
 
@@ -163,19 +197,38 @@ def twix_source(path: Path, options: LoadOptions, stack: ExitStack) -> Source:
         where = header.SliceData.SlicePos
         reference_only = "PATREFSCAN" in block.flags and "PATREFANDIMASCAN" not in block.flags
         return Readout(
-            first_sample=-(header.CenterCol or header.SamplesInScan // 2),
+            first_sample=block.span.start,
             line=counter.Lin - header.CenterLin,
             partition=counter.Par - header.CenterPar if is_volume else 0,
             slice=counter.Sli,
             location=(where.Sag, where.Cor, where.Tra),
             frame=tuple(getattr(counter, name) for name in _FRAME_COUNTERS),
             reference=separate and reference_only,
+            backwards="REFLECT" in block.flags,
             coils=header.UsedChannels,
             read=block.read,
         )
 
     readouts = [describe(block) for block in blocks]
-    ends = (r.first_sample + b.header.SamplesInScan for r, b in zip(readouts, blocks, strict=True))
-    grid = _grid(protocol, readouts, max(ends) - 1)
+    last_sample, notes = max(block.span.stop for block in blocks) - 1, []
+    uncentred = not any(block.header.CenterLin for block in blocks)
+    if uncentred:
+        notes = _counting_notes(readouts, len(blocks[0].span))
+        readouts = _recentred(readouts, "line")
+    if is_volume and not any(block.header.CenterPar for block in blocks):
+        readouts = _recentred(readouts, "partition")
+    stated = _stated_grid(protocol)
+    grid = _holding(stated, readouts, last_sample)
+    if uncentred or "pulseq" in str(protocol.get("tSequenceFileName")).lower():
+        # Pulseq's interpreter can leave a default in the protocol, which the sequence never used.
+        # Counters start from 0, so the true size of an axis has its middle at the centre.
+        first, counter = readouts[0], blocks[0].header.Counter
+        centres = (-first.first_sample, counter.Lin - first.line, counter.Par - first.partition)
+        x, y, z = (n if n // 2 == c else 2 * c for n, c in zip(stated.size, centres, strict=True))
+        fitted = _holding(replace(stated, size=(x, y, z)), readouts, last_sample)
+        if fitted.size[:2] != stated.size[:2] or fitted.size != grid.size:
+            grid = replace(fitted, fov=(0, 0, 0))
+            notes.append("Its protocol does not fit its readouts, so they gave the matrix.")
     # The noise scan's bandwidth is not recorded with it, so it gives no noise level.
-    return readout_source(readouts, grid, _noise(stream, ranges, modern), None, options)
+    source = readout_source(readouts, grid, _noise(stream, ranges, modern), None, options)
+    return replace(source, notes=(*notes, *source.notes))
