@@ -130,8 +130,8 @@ def find_acquired(kspace: np.ndarray) -> np.ndarray:
 
 def sense_combine(kspace: np.ndarray, maps: np.ndarray | None) -> np.ndarray:
     """The least-squares image of fully sampled k-space; zero where no coil sees anything."""
-    images = to_image(kspace)
     if maps is None:
-        return images[0]
+        return to_image(kspace[0])
     gain = power(maps)
-    return np.sum(maps.conj() * images, axis=0) / np.where(gain > 1e-12 * gain.max(), gain, np.inf)
+    combined = sum(coil.conj() * to_image(data) for coil, data in zip(maps, kspace, strict=True))
+    return combined / np.where(gain > 1e-12 * gain.max(), gain, np.inf)

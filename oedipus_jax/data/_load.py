@@ -10,23 +10,32 @@ from pathlib import Path
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import file_sha256
-from oedipus_jax.data._grid import centre_size, find_acquired, has_gaps
+from oedipus_jax.data._grid import find_acquired, has_gaps
 from oedipus_jax.data._options import LoadOptions, choose_slices
-from oedipus_jax.data._raw import RawSlice
+from oedipus_jax.data._raw import LargeSlice, RawSlice
 from oedipus_jax.data._scan import Scan
-from oedipus_jax.data.prepare import as_prescan, best_centre, calibrate, compress_scan, crop_scan
+from oedipus_jax.data.prepare import (
+    as_prescan,
+    best_centre,
+    calibrate,
+    compress_scan,
+    coverage_notes,
+    crop_scan,
+    doubts,
+    read_whole,
+    shrink,
+)
 from oedipus_jax.data.read import (
+    ArraySource,
     Input,
     StoredArray,
     folder_inputs,
     locate,
     open_maps,
     open_source,
-    read_with_maps,
     reading,
+    with_maps,
 )
-
-_SMALL_CENTRE = 0.5  # of k-space: partial Fourier and ordinary padding leave more
 
 
 def load_scans(
@@ -97,24 +106,6 @@ def _prepared(found: RawSlice | Scan, options: LoadOptions, allow_undersampled: 
     return compress_scan(scan, options.coils or scan.coils)
 
 
-def _coverage_notes(scan: Scan) -> list[str]:
-    if scan.acquired is None:
-        whole = "The pre-scan fills its grid. If the scan to design is larger, give `matrix`."
-        return [whole] if scan.prescan else []
-    if scan.prescan:
-        rows, columns = centre_size(scan.acquired)
-        return [
-            f"A pre-scan: {scan.sampled_fraction:.1%} of k-space is measured, with a fully "
-            f"sampled centre of {rows}x{columns}."
-        ]
-    notes = [f"{1 - scan.sampled_fraction:.1%} of k-space was never acquired."]
-    if not scan.undersampled and scan.sampled_fraction <= _SMALL_CENTRE:
-        notes.append(
-            "That was taken as zero padding. If this is a calibration scan, set `prescan`."
-        )
-    return notes
-
-
 def _digest(files: list[Path]) -> str:
     """A file's digest, or one for a whole series, so that its slices are known to belong."""
     digests = sorted(map(file_sha256, files))
@@ -128,13 +119,19 @@ def _read_scans(
     digest = cache(lambda: _digest(files))
     with ExitStack() as stack:
         source = open_source(files, options, stack)
+        maps = maps or (source.maps if isinstance(source, ArraySource) else None)
         for index in choose_slices(source.count, options):
-            found = read_with_maps(source, index, maps, options)
+            found = source.read(index)
+            if isinstance(found, LargeSlice):
+                # Maps come for every channel, on the whole grid.
+                found = shrink(found, options) if maps is None else read_whole(found, options)
+            if maps is not None:
+                found = with_maps(found, maps, source, index, options)
             scan = _prepared(found, options, allow_undersampled)
             path = source.files[index] if source.files else files[0]
             name, notes = path.name, [*given.notes, *source.notes, *scan.notes]
             if source.count > 1:
                 name += f"[{index}]"
                 notes.append(f"Slice {index} of 0 to {source.count - 1} (`slices`, `spread`).")
-            notes += _coverage_notes(scan)
+            notes += [*doubts(scan), *coverage_notes(scan)]
             yield replace(scan, name=name, sha256=digest(), notes=tuple(dict.fromkeys(notes)))

@@ -85,13 +85,24 @@ class LoadOptions:
             object.__setattr__(self, "matrix", as_shape(self.matrix, "`matrix`"))
 
 
+FIXED_LIMITS = LoadOptions()  # for masks and trajectories, which are read without options
+_AT_ONCE = 20_000_000  # values: more than any clinical slice has, and 160 MB in single precision
+
+
+def values_at_once(options: LoadOptions) -> int:
+    """How many values to read in one piece, where there is a choice."""
+    return int(min(_AT_ONCE, options.max_gb * 1e9 / 16))
+
+
 def check_size(shape: tuple[int, ...], options: LoadOptions) -> None:
     """Refuse, before allocating it, a complex array beyond the user's limit."""
     gigabytes = 16 * math.prod(int(n) for n in shape) / 1e9
     if gigabytes > options.max_gb:
+        fixed = options is FIXED_LIMITS
+        remedy = "Check the file." if fixed else "If that size is right, raise `max_gb`."
         raise InputError(
             f"An array of {'x'.join(map(str, shape))} would take {gigabytes:.3g} GB, above the "
-            f"limit of {options.max_gb:g} GB. If that size is right, raise `max_gb`."
+            f"limit of {options.max_gb:g} GB. {remedy}"
         )
 
 

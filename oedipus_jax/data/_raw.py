@@ -1,5 +1,6 @@
 """The raw record: what every reader of k-space gives, and what is prepared into a scan."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,4 +17,13 @@ class RawSlice:
     maps: np.ndarray | None = None
     acquired: np.ndarray | None = None
     fov: tuple[float, float] | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class LargeSlice:
+    """Centred k-space of `shape` (coil, row, column), to be read a few channels at a time."""
+
+    shape: tuple[int, int, int]
+    parts: Callable[[], Iterator[np.ndarray]]
     notes: tuple[str, ...] = ()

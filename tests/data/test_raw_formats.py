@@ -195,6 +195,9 @@ def test_fastmri(tmp_path, coils):
     assert "SECRET" not in repr(scan)
     with h5py.File(tmp_path / "a.h5", "a") as file:
         file["mask"] = np.arange(40) % 4 == 0
+    assert not load_scans(tmp_path / "a.h5")[0].undersampled
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file["kspace"][:] = file["kspace"][:] * (np.arange(40) % 4 == 0)
     with pytest.raises(InputError, match=r"undersampled: 22\.5%"):
         load_scans(tmp_path / "a.h5")
 

@@ -1,8 +1,10 @@
 """From the raw record to a scan: whitening, compression, coil maps and resolution."""
 
-from oedipus_jax.data.prepare._calibrate import DEFAULT_COILS, calibrate
-from oedipus_jax.data.prepare._compress import compress_coils, compress_scan
+from oedipus_jax.data.prepare._calibrate import calibrate
+from oedipus_jax.data.prepare._check import coverage_notes, doubts
+from oedipus_jax.data.prepare._compress import DEFAULT_COILS, compress_coils, compress_scan
 from oedipus_jax.data.prepare._espirit import estimate_maps
+from oedipus_jax.data.prepare._large import read_whole, shrink
 from oedipus_jax.data.prepare._prescan import as_prescan, best_centre, sampled_centre
 from oedipus_jax.data.prepare._resize import crop_scan
 from oedipus_jax.data.prepare._whiten import whiten, whitening_matrix
@@ -14,9 +16,13 @@ __all__ = [
     "calibrate",
     "compress_coils",
     "compress_scan",
+    "coverage_notes",
     "crop_scan",
+    "doubts",
     "estimate_maps",
+    "read_whole",
     "sampled_centre",
+    "shrink",
     "whiten",
     "whitening_matrix",
 ]

@@ -17,13 +17,12 @@ from oedipus_jax.data._noise import background_noise, noise_floor
 from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data._raw import RawSlice
 from oedipus_jax.data._scan import Scan, checked_channels, checked_complex
-from oedipus_jax.data.prepare._compress import compression_matrix
+from oedipus_jax.data.prepare._compress import DEFAULT_COILS, compression_matrix
 from oedipus_jax.data.prepare._espirit import estimate_maps
 from oedipus_jax.data.prepare._prescan import check_centre
 from oedipus_jax.data.prepare._resize import resample_maps, resize_note
 from oedipus_jax.data.prepare._whiten import whitening_matrix
 
-DEFAULT_COILS = 8  # keeps nearly all the energy of a slice through a clinical array
 _NOISE_MISMATCH = 3  # beyond this factor, the noise scan was scaled unlike the data
 _GOOD_FIT = 0.8  # right maps explain more of the energy than this, even of a noisy scan
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._scan import Scan, checked_channels
 
+DEFAULT_COILS = 8  # keeps nearly all the energy of a slice through a clinical array
 _REDUNDANT = 1e-10  # of the strongest channel's energy: single precision's rounding lies below
 
 

@@ -1,11 +1,11 @@
 """Readers: one module for each format, all giving the same raw record."""
 
-from oedipus_jax.data.read._maps_file import open_maps, read_with_maps
+from oedipus_jax.data.read._bare import ArraySource
+from oedipus_jax.data.read._maps_file import open_maps, with_maps
 from oedipus_jax.data.read._masks import checked_mask, read_mask
 from oedipus_jax.data.read._noncartesian import NonCartesianScan, load_noncartesian
 from oedipus_jax.data.read._open import Input, folder_inputs, open_source
 from oedipus_jax.data.read._prepared import SCAN_VERSION
-from oedipus_jax.data.read._source import NonCartesianError, unused_flags
 from oedipus_jax.data.read._trajectory import (
     SHAPE_SECTION,
     TRAJECTORY_HEADINGS,
@@ -15,12 +15,14 @@ from oedipus_jax.data.read._trajectory import (
 from oedipus_jax.data.read.files import (
     BART_AXES,
     TABLE_VERSION,
+    NonCartesianError,
     StoredArray,
     cfl_pair,
     header_numbers,
     locate,
     read_cfl,
     reading,
+    unused_flags,
 )
 
 __all__ = [
@@ -29,6 +31,7 @@ __all__ = [
     "SHAPE_SECTION",
     "TABLE_VERSION",
     "TRAJECTORY_HEADINGS",
+    "ArraySource",
     "Input",
     "NonCartesianError",
     "NonCartesianScan",
@@ -45,7 +48,7 @@ __all__ = [
     "read_cfl",
     "read_mask",
     "read_trajectory",
-    "read_with_maps",
     "reading",
     "unused_flags",
+    "with_maps",
 ]

@@ -1,34 +1,41 @@
-"""Arrays that come without a header: choosing one, and reading slices from it."""
+"""Arrays that come without a header: choosing one, and putting it together."""
 
+import math
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._grid import find_acquired, plane_weights, to_kspace
-from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
-from oedipus_jax.data._raw import RawSlice
-from oedipus_jax.data._scan import Scan, checked_complex
-from oedipus_jax.data.read._source import NON_CARTESIAN, NonCartesianError, Source, image_scan
+from oedipus_jax.data._options import LoadOptions, choose_frame, values_at_once
 from oedipus_jax.data.read.axes import (
     Layout,
-    arrange,
+    Parts,
+    as_series,
     find_layout,
-    guess_domain,
-    is_set_of_shots,
-    peak_offset,
-    peaks_at_edge,
-    wraps_around,
+    find_parts,
+    interpret_slice,
+    is_trajectory,
+    maps_name,
+    published_layout,
+    published_scan,
+    read_slice,
+    with_pairs,
 )
-from oedipus_jax.data.read.files import Index, StoredArray
+from oedipus_jax.data.read.files import (
+    NON_CARTESIAN,
+    NonCartesianError,
+    Source,
+    StoredArray,
+    checked_axis,
+    image_scan,
+    unused_flags,
+)
 
 MAPS_NAME = re.compile(r"sens(?!e_)|maps?$|csm|^mps$|^b1$", re.IGNORECASE)
 TRAJECTORY_NAME = re.compile(r"traj|coord|^k$|^kloc", re.IGNORECASE)
 _KSPACE_NAME = re.compile(r"k_?sp|k_?dat", re.IGNORECASE)
 _SIDE_NAME = re.compile(r"mask(?!ed)|pattern|noise|acquired", re.IGNORECASE)
-_SIGNED = 0.05  # of the peak: the ringing in a real image dips less far below zero
-_AXIS_NAMES = {1: "rows", 2: "columns"}
 
 
 def named_array(arrays: dict[str, StoredArray], name: str) -> StoredArray:
@@ -66,79 +73,29 @@ def _choose_variable(arrays: dict[str, StoredArray], options: LoadOptions) -> st
     names = [n for n in names if not (MAPS_NAME.search(n) or _SIDE_NAME.search(n))] or names
     names = [name for name in names if arrays[name].dtype.kind == "c"] or names
     names = [name for name in names if _KSPACE_NAME.search(name)] or names
+    names = published_scan(names)
     if len(names) > 1:
         raise InputError(f"Any of {', '.join(names)} could be the scan. Name one with `variable`.")
     return names[0]
 
 
-def read_slice(array: StoredArray, layout: Layout, index: int, options: LoadOptions) -> np.ndarray:
-    """One slice, or one plane of 3D k-space, as (coil, row, column)."""
-    if layout.readout is None:
-        block = array.read(options, {} if layout.slices is None else {layout.slices: index})
-        return arrange(block, layout.coil, layout.rows, layout.columns)
-    check_size((int(np.prod(array.shape, dtype=float)) // array.shape[layout.readout],), options)
-    weights = plane_weights(array.shape[layout.readout], index)
-    blocks = (array.read(options, {layout.columns: n}) for n in range(array.shape[layout.columns]))
-    lines = [arrange(b, layout.coil, layout.rows, layout.readout) @ weights for b in blocks]
-    return np.stack(lines, axis=-1)
+@dataclass(frozen=True)
+class ArraySource(Source):
+    """A source that knows how its array is stored, since coil maps may be stored alike."""
+
+    shape: tuple[int, ...] = ()
+    layout: Layout | None = None
+    maps: StoredArray | None = None  # kept beside the data
 
 
-def _centred(kspace: np.ndarray, centring: str | None, notes: list[str]) -> np.ndarray:
-    """Move the k-space origin, and the object, to the middle of the grid."""
-    for axis, label in _AXIS_NAMES.items():
-        if centring == "corner" or (centring is None and peaks_at_edge(kspace, axis)):
-            kspace = np.fft.fftshift(kspace, axis)
-            notes.append(f"Moved the k-space origin from the edge to the centre of the {label}.")
-        elif abs(offset := peak_offset(kspace, axis)) > 2:
-            notes.append(f"The k-space peak is {offset:+d} {label} off centre, and was left there.")
-        if centring != "centre" and wraps_around(kspace, axis):
-            # As a phase ramp, the shift keeps never-acquired samples exactly zero.
-            length = kspace.shape[axis]
-            ramp = np.sqrt(length) * plane_weights(length, 0).conj()
-            kspace = kspace * (ramp[:, None] if axis == 1 else ramp)
-            notes.append(f"Shifted the image by half its {label}: the object lay across the edge.")
-    return kspace
-
-
-def _real_domain(data: np.ndarray) -> str | None:
-    """Real values are an image, unless they swing about zero like one part of k-space."""
-    signed = data.real.min() < -_SIGNED * data.real.max()
-    return None if signed and guess_domain(data) == "kspace" else "image"
-
-
-def _paired_as_complex(array: StoredArray) -> StoredArray:
-    """A last axis of real and imaginary parts, the habit of PyTorch."""
-
-    def fetch(index: Index) -> np.ndarray:
-        return array.fetch((*index, 0)) + 1j * array.fetch((*index, 1))
-
-    return StoredArray(array.shape[:-1], np.dtype(complex), fetch)
-
-
-def _interpret(
-    data: np.ndarray, stated: str | None, fallback: str | None, options: LoadOptions
-) -> RawSlice | Scan:
-    real = not np.iscomplexobj(data) or not data.imag.any()
-    data = checked_complex(data, "the data", np.complex64)
-    if not real and options.domain is None and is_set_of_shots(data):
+def check_not_positions(array: StoredArray, options: LoadOptions) -> None:
+    """Refuse a trajectory, which would otherwise pass for an image."""
+    small = math.prod(array.shape) <= values_at_once(options)
+    if options.domain is None and small and is_trajectory(array.read(options)):
         raise InputError(
-            "Its energy peaks along one axis only, as for radial or spiral readouts. "
-            "If it is Cartesian after all, set `domain=kspace` or `domain=image`."
+            "It holds the k-space positions of a non-Cartesian trajectory, and no samples. "
+            "Save both in one file, as 'traj' and 'data'."
         )
-    domain = options.domain or stated or (_real_domain(data) if real else guess_domain(data))
-    domain = domain or fallback
-    if domain is None:
-        raise InputError(
-            "Cannot tell whether the array is k-space or an image. Set `domain=kspace` or "
-            "`domain=image`."
-        )
-    if domain == "image":
-        kspace = to_kspace(data)
-        if len(data) == 1 and (real or find_acquired(kspace).all()):
-            return image_scan(data[0].real if real else data[0])
-        return RawSlice(kspace, notes=("Taken as images (`domain`).",))
-    notes = ["Taken as k-space (`domain`, `centring`)."]
-    return RawSlice(_centred(data, options.centring, notes), notes=tuple(notes))
 
 
 def array_source(
@@ -147,39 +104,59 @@ def array_source(
     options: LoadOptions,
     name: str = "",
     fallback: str | None = None,
-) -> Source:
+) -> ArraySource:
     """The slices of an array whose axes are known. `fallback` is the domain if none is evident."""
     stated = "kspace" if layout.readout is not None or _KSPACE_NAME.search(name) else None
-    axis = layout.slices if layout.readout is None else layout.readout
     subject = f"'{name}' (`variable`)" if name else "an array"
-    return Source(
-        1 if axis is None else array.shape[axis],
-        lambda i: _interpret(read_slice(array, layout, i, options), stated, fallback, options),
+    return ArraySource(
+        layout.count(array.shape),
+        lambda index: interpret_slice(array, layout, index, options, stated, fallback),
         (f"Read {subject} of shape {array.shape}: {layout.describe()}.",),
         shape=array.shape,
         layout=layout,
     )
 
 
+def _layout(
+    name: str, parts: Parts, arrays: dict[str, StoredArray], options: LoadOptions
+) -> Layout:
+    free = (options.coil_axis, options.slice_axis, options.readout_axis) == (None, None, None)
+    if free and (layout := published_layout(name, parts, arrays)):
+        return layout
+    packed = parts.channels_last and options.coil_axis is None
+    layout = find_layout(parts.array, replace(options, coil_axis=-1) if packed else options)
+    return as_series(name, layout, options) if free else layout
+
+
 def bare_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Source:
     """The scan among a file's arrays, with the array called `maps` if there is one."""
+    arrays = with_pairs(arrays)
     name = _choose_variable(arrays, options)
-    choose_frame(1, options)
-    array, notes = arrays[name], []
-    if array.dtype.kind == "b":
+    if arrays[name].dtype.kind == "b":
         raise InputError("It holds only true and false, as a mask does. Give an image or k-space.")
-    last = len(array.shape) - 1
-    named = {options.coil_axis, options.slice_axis} & {last, -1}
-    paired = array.dtype.kind in "if" and last > 1 and array.shape[last] == 2 and not named
-    if paired and array.read(options, {0: array.shape[0] // 2, last: 1}).min() < 0:
-        array = _paired_as_complex(array)
-        notes.append("Took the last axis as real and imaginary parts.")
-    source = array_source(array, find_layout(array, options), options, name)
-    source = replace(source, notes=(*notes, *source.notes))
-    if "maps" in arrays and name != "maps":
-        return replace(source, maps=arrays["maps"])
+    check_not_positions(arrays[name], options)
+    parts = find_parts(arrays[name], options)
+    layout = _layout(name, parts, arrays, options)
+    _, note = choose_frame(math.prod(parts.array.shape[a] for a in layout.frames), options)
+    source = array_source(parts.array, layout, options, name)
+    notes, own = (*parts.notes, *source.notes, *note), maps_name(name)
+    if own in arrays and name != own:
+        return replace(source, notes=notes, maps=arrays[own])
     others = [other for other in arrays if other != name and MAPS_NAME.search(other)]
     if others and options.maps is None:
-        note = f"'{others[0]}' was not used as coil maps; to use it, give this file as `maps`."
-        return replace(source, notes=(*source.notes, note))
-    return source
+        notes += (f"'{others[0]}' was not used as coil maps; to use it, give this file as `maps`.",)
+    return replace(source, notes=notes)
+
+
+def picture_source(pages: StoredArray, options: LoadOptions) -> Source:
+    """A magnitude image, or a stack of them."""
+    if len(np.unique(pages.read(options))) <= 2:
+        raise InputError("The picture has two tones only, as a mask does. Give an image.")
+    layout = Layout(0, 1) if len(pages.shape) == 2 else Layout(1, 2, slices=0)
+    if checked_axis("readout_axis", options.readout_axis, [0, 1], 2):
+        layout = replace(layout, rows=layout.columns, columns=layout.rows)
+    return Source(
+        layout.count(pages.shape),
+        lambda index: image_scan(read_slice(pages, layout, index, options)[0]),
+        unused_flags(options, "readout_axis"),
+    )

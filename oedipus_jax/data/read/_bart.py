@@ -9,10 +9,9 @@ import numpy as np
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._options import LoadOptions, choose_frame
 from oedipus_jax.data._scan import checked_complex
-from oedipus_jax.data.read._bare import array_source
-from oedipus_jax.data.read._source import Source
+from oedipus_jax.data.read._bare import array_source, check_not_positions
 from oedipus_jax.data.read.axes import Layout, arrange, find_layout, guess_domain
-from oedipus_jax.data.read.files import StoredArray, in_memory, read_cfl
+from oedipus_jax.data.read.files import Source, StoredArray, in_memory, read_cfl
 
 _COIL, _SLICE = 3, 13
 
@@ -56,5 +55,7 @@ def _layout(array: StoredArray, options: LoadOptions) -> Layout:
 def bart_source(path: Path, options: LoadOptions) -> Source:
     """The slices of a .cfl file, which is k-space unless its values show otherwise."""
     array, note = bart_array(path, options)
+    check_not_positions(array, options)
+    options = replace(options, frame=None)  # already chosen
     source = array_source(array, _layout(array, options), options, fallback="kspace")
     return replace(source, notes=source.notes + note)

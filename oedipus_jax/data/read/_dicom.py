@@ -12,8 +12,13 @@ from oedipus_jax._errors import InputError, import_extra
 from oedipus_jax.data._grid import crop_centre, to_image, to_kspace
 from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
 from oedipus_jax.data._scan import Scan
-from oedipus_jax.data.read._source import Source, checked_axis, oriented_scan, unused_flags
-from oedipus_jax.data.read.files import check_complete
+from oedipus_jax.data.read.files import (
+    Source,
+    check_complete,
+    checked_axis,
+    oriented_scan,
+    unused_flags,
+)
 
 _SAME_PLACE = 0.01  # in millimetres and direction cosines: headers round their numbers
 _INTERPOLATED = 1.05  # an image this much larger than its acquisition is not merely rounded up

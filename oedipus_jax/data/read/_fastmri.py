@@ -1,37 +1,65 @@
-"""fastMRI HDF5: `kspace` is (slice, [coil,] readout, phase)."""
+"""fastMRI HDF5: `kspace` is ([average,] slice, [coil,] readout, phase)."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._grid import find_acquired
-from oedipus_jax.data._options import LoadOptions
+from oedipus_jax.data._grid import find_acquired, has_gaps, resize_centre
+from oedipus_jax.data._options import LoadOptions, choose_frame
 from oedipus_jax.data._raw import RawSlice
 from oedipus_jax.data._scan import checked_channels
 from oedipus_jax.data.read._ismrmrd import read_encoding
-from oedipus_jax.data.read._readouts import oversampling_note, remove_oversampling
-from oedipus_jax.data.read._source import Source, field_of_view, unused_flags
-from oedipus_jax.data.read.files import hdf5_arrays
+from oedipus_jax.data.read.axes import (
+    Layout,
+    find_layout,
+    find_reading,
+    oversampling_note,
+    read_slice,
+    remove_oversampling,
+)
+from oedipus_jax.data.read.files import EPI, Source, StoredArray, field_of_view, hdf5_arrays
 
 _COMPANIONS = ("ismrmrd_header", "reconstruction_rss", "reconstruction_esc")
+
+
+class _Geometry(NamedTuple):
+    kept: float  # the share of the readout's field of view that is not oversampling
+    fov: tuple[float, float] | None
+    measured: np.ndarray  # the columns that are not padding
+    notes: tuple[str, ...]
 
 
 def is_fastmri(file: h5py.File) -> bool:
     """Whether the keys are fastMRI's. A lone `kspace` is a bare array."""
     rank = getattr(file.get("kspace"), "ndim", 0)
+    if rank not in (3, 4, 5) or file["kspace"].dtype.kind not in "cV":
+        return False
     # Any file can have a `mask`, and three axes would then more likely be coils than slices.
     masked = rank == 4 and "mask" in file and "maps" not in file
-    return masked or (rank in (3, 4) and any(key in file for key in _COMPANIONS))
+    return masked or any(key in file for key in _COMPANIONS)
 
 
-def fastmri_source(file: h5py.File, options: LoadOptions) -> Source:
-    """The slices, read one at a time."""
-    arrays = hdf5_arrays(file)
-    stored = arrays["kspace"]
-    rows, columns = stored.shape[-2:]
-    kept, fov, measured = 1.0, None, np.ones(columns, bool)
+def _layout(stored: StoredArray, options: LoadOptions) -> Layout:
+    shape, rank = stored.shape, len(stored.shape)
+    if (options.coil_axis, options.slice_axis, options.readout_axis) != (None, None, None):
+        return find_layout(stored, options)
+    if rank == 4 and 2 * shape[3] <= min(shape[1:3]):  # repacked with the coils last
+        return Layout(1, 2, coil=3, slices=0)
+    coil, slices = (None, 0) if rank == 3 else (rank - 3, rank - 4)
+    return Layout(rank - 2, rank - 1, coil, slices, frames=(0,) if rank == 5 else ())
+
+
+def _geometry(file: h5py.File, rows: int, columns: int) -> _Geometry:
+    kept, fov, measured, notes = 1.0, None, np.ones(columns, bool), []
     if "ismrmrd_header" in file:
         encoding = read_encoding(file["ismrmrd_header"])
+        if encoding.text("trajectory") == "epi" or "phase_correction" in file:
+            raise InputError(EPI)
         grid = encoding.grid()
         if grid.size[0] == rows:  # otherwise the readout has been cropped since
             kept = grid.kept
@@ -40,16 +68,46 @@ def fastmri_source(file: h5py.File, options: LoadOptions) -> Source:
         if grid.size[1] == columns and centre and last:
             line = np.arange(columns) - (columns // 2 - centre)
             measured = (line >= 0) & (line <= last)
-    if "mask" in arrays:
-        mask = np.squeeze(arrays["mask"].read(options)) != 0
-        if mask.shape not in ((columns,), (rows, columns)):
-            raise InputError(f"Its 'mask' of shape {mask.shape} does not fit 'kspace'. Repair it.")
-        measured = measured & mask
+        if grid.size[:2] != (rows, columns):
+            stated = f"{grid.size[0]}x{grid.size[1]}"
+            notes.append(f"Its header states {stated}, but its array of {rows}x{columns} was used.")
+    return _Geometry(kept, fov, measured, (*notes, *oversampling_note(rows, kept)))
+
+
+def _merged(averages: Iterator[np.ndarray]) -> tuple[np.ndarray, int]:
+    """The first average with its gaps filled from later ones, and how many that took."""
+    kspace, used = next(averages), 1
+    while has_gaps(have := find_acquired(kspace)) and (more := next(averages, None)) is not None:
+        kspace, used = np.where(have, kspace, more), used + 1
+    return kspace, used
+
+
+def fastmri_source(file: h5py.File, options: LoadOptions) -> Source:
+    """The slices, read one at a time. A stored mask counts only if it has been applied."""
+    arrays = hdf5_arrays(file)
+    stored, reference = arrays["kspace"], arrays.get("calibration_data")
+    layout = _layout(stored, options)
+    shape = stored.shape[layout.rows], stored.shape[layout.columns]
+    geometry = _geometry(file, *shape)
+    count = math.prod(stored.shape[axis] for axis in layout.frames)
+    frame, frame_note = choose_frame(count, options)
 
     def read(index: int) -> RawSlice:
-        kspace = checked_channels(stored.read(options, {0: index})[0], "'kspace'", np.complex64)
-        acquired = find_acquired(kspace) & measured
-        kspace, acquired = remove_oversampling(kspace * acquired, acquired, kept)
-        return RawSlice(kspace, acquired=acquired, fov=fov)
+        frames = range(count) if options.frame is None else [frame]
+        slices = (read_slice(stored, layout, index, replace(options, frame=n)) for n in frames)
+        data, used = _merged(checked_channels(s, "'kspace'", np.complex64) for s in slices)
+        reading = find_reading(data, options.domain or "kspace", options.centring)
+        kspace, calibration = reading.kspace(data), None
+        acquired = find_acquired(kspace) & geometry.measured
+        if reference and reference.shape[:-1] == (layout.count(stored.shape), *data.shape[:2]):
+            lines = reading.kspace(resize_centre(reference.read(options, {0: index})[0], shape))
+            calibration, _ = remove_oversampling(lines, acquired, geometry.kept)
+        kspace, acquired = remove_oversampling(kspace * acquired, acquired, geometry.kept)
+        merged = f"Took each line from the first of {used} averages that has it (`frame`)."
+        notes = ((merged,) if used > 1 else frame_note) + reading.notes
+        return RawSlice(
+            kspace, calibration=calibration, acquired=acquired, fov=geometry.fov, notes=notes
+        )
 
-    return Source(stored.shape[0], read, oversampling_note(rows, kept) + unused_flags(options))
+    note = f"Read 'kspace' of shape {stored.shape}: {layout.describe()}."
+    return Source(layout.count(stored.shape), read, (note, *geometry.notes))

@@ -14,9 +14,16 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._options import LoadOptions, check_size
-from oedipus_jax.data.read._readouts import Grid, Readout, readout_source
-from oedipus_jax.data.read._source import EPI, MULTIBAND, NON_CARTESIAN, NonCartesianError, Source
-from oedipus_jax.data.read.files import check_complete, check_stored
+from oedipus_jax.data.read.axes import Grid, Readout, readout_source
+from oedipus_jax.data.read.files import (
+    EPI,
+    MULTIBAND,
+    NON_CARTESIAN,
+    NonCartesianError,
+    Source,
+    check_complete,
+    check_stored,
+)
 
 _NOISE, _CALIBRATION_ONLY, _CALIBRATION_AND_IMAGING, _REVERSED = 19, 20, 21, 22
 _SURFACE_COIL = 29  # a correction scan, but Siemens' converter also sets it on imaging readouts

@@ -4,17 +4,21 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data._raw import RawSlice
 from oedipus_jax.data._scan import Scan
-from oedipus_jax.data.read._bare import MAPS_NAME
+from oedipus_jax.data.read._bare import MAPS_NAME, ArraySource
 from oedipus_jax.data.read._bart import bart_array
-from oedipus_jax.data.read._source import MAGNITUDE_NOTE, Source
-from oedipus_jax.data.read.axes import Layout, arrange
-from oedipus_jax.data.read.files import CONTAINERS, StoredArray, detect_format, open_arrays
+from oedipus_jax.data.read.axes import Layout, parts_along, read_slice
+from oedipus_jax.data.read.files import (
+    CONTAINERS,
+    MAGNITUDE_NOTE,
+    Source,
+    StoredArray,
+    detect_format,
+    open_arrays,
+)
 
 # Orders to try for the axes: c(oil), r(ow), k (column) and s(lice).
 _ORDERS = ("crk", "rkc", "rk", "scrk", "rksc", "rkcs", "srkc", "csrk")
@@ -35,8 +39,9 @@ def open_maps(path: Path, options: LoadOptions, stack: ExitStack) -> StoredArray
 
 
 def _maps_layout(shape: tuple[int, ...], source: Source, sizes: dict[str, int | None]) -> Layout:
-    if (layout := source.layout) is not None and source.shape == shape:
-        return layout if layout.readout is None else replace(layout, slices=layout.readout)
+    if isinstance(source, ArraySource) and (layout := source.layout) and source.shape == shape:
+        slices = layout.slices if layout.readout is None else layout.readout
+        return replace(layout, slices=slices, readout=None)
     axes = [axis for axis, n in enumerate(shape) if n > 1]
     for order in (order for order in _ORDERS if len(order) == len(axes)):
         roles = dict(zip(order, axes, strict=True))
@@ -48,31 +53,15 @@ def _maps_layout(shape: tuple[int, ...], source: Source, sizes: dict[str, int | 
     )
 
 
-def _maps_for_slice(
-    maps: StoredArray,
-    source: Source,
-    index: int,
-    shape: tuple[int | None, ...],
-    options: LoadOptions,
-) -> np.ndarray:
-    """The maps of one slice, arranged like its data of `shape` (coil or None, row, column)."""
-    layout = _maps_layout(
-        maps.shape, source, dict(zip("scrk", (source.count, *shape), strict=True))
-    )
-    block = maps.read(options, {} if layout.slices is None else {layout.slices: index})
-    return arrange(block, layout.coil, layout.rows, layout.columns)
-
-
-def read_with_maps(
-    source: Source, index: int, maps: StoredArray | None, options: LoadOptions
+def with_maps(
+    found: RawSlice | Scan, maps: StoredArray, source: Source, index: int, options: LoadOptions
 ) -> RawSlice | Scan:
-    """One slice, with `maps` or else those that its file holds."""
-    found = source.read(index)
-    maps = maps or source.maps
-    if maps is None:
-        return found
+    """Slice `index` of the source, with its part of the maps."""
     grid = found.shape if isinstance(found, Scan) else found.kspace.shape[1:]
-    shape = (None if found.kspace is None else len(found.kspace), *grid)
+    shape = (source.count, None if found.kspace is None else len(found.kspace), *grid)
+    if maps.dtype.kind != "c" and maps.shape[-1] == 2 and len(maps.shape) > 3 and 2 not in shape:
+        maps = parts_along(maps, len(maps.shape) - 1)
+    layout = _maps_layout(maps.shape, source, dict(zip("scrk", shape, strict=True)))
     notes = [note for note in found.notes if note != MAGNITUDE_NOTE]
-    supplied = _maps_for_slice(maps, source, index, shape, options)
+    supplied = read_slice(maps, layout, index, options)
     return replace(found, maps=supplied, notes=(*notes, "Used the coil maps supplied."))

@@ -11,7 +11,7 @@ from PIL import Image
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._grid import as_shape
-from oedipus_jax.data._options import LoadOptions, check_size
+from oedipus_jax.data._options import FIXED_LIMITS, check_size
 from oedipus_jax.data.read.files import (
     CONTAINERS,
     Row,
@@ -26,8 +26,6 @@ from oedipus_jax.data.read.files import (
     reading,
     to_number,
 )
-
-_LIMITS = LoadOptions()
 
 
 def checked_mask(values: ArrayLike) -> np.ndarray:
@@ -92,8 +90,8 @@ def read_mask(path: str | Path, shape: tuple[int, int] | None = None) -> np.ndar
 def _read_values(path: Path, shape: tuple[int, int] | None) -> np.ndarray:
     kind = detect_format(path)
     if kind == "bart":
-        return in_memory(read_cfl(path)).read(_LIMITS)
-    if kind == "png":
+        return in_memory(read_cfl(path)).read(FIXED_LIMITS)
+    if kind == "picture":
         return _png_values(path)
     if kind == "text":
         rows = read_rows(path)
@@ -104,7 +102,7 @@ def _read_values(path: Path, shape: tuple[int, int] | None) -> np.ndarray:
             "Its content is not that of a mask. Give .npy, .mat, .h5, .cfl, .png or .csv."
         )
     with ExitStack() as stack:
-        return _named_values(open_arrays(path, kind, _LIMITS, stack))
+        return _named_values(open_arrays(path, kind, FIXED_LIMITS, stack))
 
 
 def _named_values(arrays: dict[str, StoredArray]) -> np.ndarray:
@@ -114,17 +112,17 @@ def _named_values(arrays: dict[str, StoredArray]) -> np.ndarray:
             f"Cannot tell which of its arrays ({', '.join(names) or 'none'}) is the mask. "
             "Name it 'mask'."
         )
-    values = arrays["mask" if "mask" in names else names[0]].read(_LIMITS)
+    values = arrays["mask" if "mask" in names else names[0]].read(FIXED_LIMITS)
     if values.ndim == 1 and "mask_shape" in arrays:  # our fastMRI-style list of lines
-        rows = int(arrays["mask_shape"].read(_LIMITS)[0])
-        check_size((rows, len(values)), _LIMITS)
+        rows = int(arrays["mask_shape"].read(FIXED_LIMITS)[0])
+        check_size((rows, len(values)), FIXED_LIMITS)
         return np.tile(values, (rows, 1))
     return values
 
 
 def _png_values(path: Path) -> np.ndarray:
     with warnings.catch_warnings(action="error"), Image.open(path) as picture:
-        check_size(picture.size, _LIMITS)
+        check_size(picture.size, FIXED_LIMITS)
         grey = np.asarray(picture if picture.mode.startswith("I") else picture.convert("L"))
     return grey / max(grey.max(), 1)
 
@@ -164,7 +162,7 @@ def _table_values(columns: dict[str, np.ndarray], shape: tuple[int, int] | None)
         raise InputError("The table does not give its grid. Add the columns ny and nz.")
     else:
         nx, ny, nz = (1, *shape) if kz.any() else (*shape, 1)
-    check_size((nx, ny, nz), _LIMITS)
+    check_size((nx, ny, nz), FIXED_LIMITS)
     if min(ky.min(), kz.min()) < 0:  # only offsets from the centre can be negative
         ky, kz = ky + ny // 2, kz + nz // 2
     if min(ky.min(), kz.min()) < 0 or ky.max() >= ny or kz.max() >= nz:

@@ -11,8 +11,13 @@ import numpy as np
 from oedipus_jax._errors import InputError, import_extra
 from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
 from oedipus_jax.data._scan import Scan
-from oedipus_jax.data.read._source import Source, checked_axis, oriented_scan, unused_flags
-from oedipus_jax.data.read.files import check_complete
+from oedipus_jax.data.read.files import (
+    Source,
+    check_complete,
+    checked_axis,
+    oriented_scan,
+    unused_flags,
+)
 
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 

@@ -10,7 +10,7 @@ import numpy as np
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import file_sha256
 from oedipus_jax.data._grid import as_shape
-from oedipus_jax.data._options import LoadOptions, check_size
+from oedipus_jax.data._options import FIXED_LIMITS, check_size
 from oedipus_jax.data._scan import checked_complex
 from oedipus_jax.data.read._bare import MAPS_NAME, find_trajectory
 from oedipus_jax.data.read._ismrmrd import (
@@ -31,7 +31,6 @@ from oedipus_jax.data.read.files import (
     reading,
 )
 
-_LIMITS = LoadOptions()
 _FLAT = 0.01  # of the reach in the plane: less than this across it is rounding or eddy currents
 _WEIGHT_NAMES = ("w", "weights", "dcf", "density")
 Shape = tuple[int, int]
@@ -114,10 +113,10 @@ def _in_cycles_per_pixel(
 
 
 def _from_arrays(arrays: dict[str, StoredArray], shape: Shape | None) -> NonCartesianScan:
-    key = find_trajectory(arrays, _LIMITS)
+    key = find_trajectory(arrays, FIXED_LIMITS)
     if key is None:
         raise InputError("It holds no trajectory beside its data. Save one named 'k' or 'traj'.")
-    positions = components_first(np.squeeze(arrays[key].read(_LIMITS)))
+    positions = components_first(np.squeeze(arrays[key].read(FIXED_LIMITS)))
     grid = positions.shape[1:]
     names = [
         n for n in arrays if n != key and arrays[n].dtype.kind == "c" and not MAPS_NAME.search(n)
@@ -126,7 +125,7 @@ def _from_arrays(arrays: dict[str, StoredArray], shape: Shape | None) -> NonCart
         raise InputError(
             "Cannot tell which array holds the samples. Keep one complex array of them."
         )
-    data, sides = np.squeeze(arrays[names[0]].read(_LIMITS)), tuple(n for n in grid if n > 1)
+    data, sides = np.squeeze(arrays[names[0]].read(FIXED_LIMITS)), tuple(n for n in grid if n > 1)
     if data.shape[: len(sides)] == sides and data.ndim == len(sides) + 1:
         data = np.moveaxis(data, -1, 0)
     if data.shape[-len(sides) :] != sides or data.ndim > len(sides) + 1:
@@ -135,7 +134,7 @@ def _from_arrays(arrays: dict[str, StoredArray], shape: Shape | None) -> NonCart
             "Give one slice, with the coils first or last."
         )
     stored = next((arrays[n] for n in arrays if n.lower() in _WEIGHT_NAMES), None)
-    weights = None if stored is None else np.squeeze(stored.read(_LIMITS))
+    weights = None if stored is None else np.squeeze(stored.read(FIXED_LIMITS))
     if weights is not None and weights.shape == sides:
         weights = weights.reshape(grid)
     elif weights is not None and weights.shape == grid[:1]:  # one readout's, for every shot
@@ -147,7 +146,7 @@ def _from_arrays(arrays: dict[str, StoredArray], shape: Shape | None) -> NonCart
 
 def _from_ismrmrd(group: h5py.Group, shape: Shape | None) -> NonCartesianScan:
     encoding = read_encoding(group["xml"])
-    heads, indices = read_heads(group, _LIMITS)
+    heads, indices = read_heads(group, FIXED_LIMITS)
     indices = indices[heads["trajectory_dimensions"][indices] >= 2]
     if not indices.size or encoding.grid().size[2] > 1:
         raise InputError(
@@ -157,7 +156,7 @@ def _from_ismrmrd(group: h5py.Group, shape: Shape | None) -> NonCartesianScan:
     indices = indices[lengths == np.bincount(lengths).argmax()]
     images = heads["idx"][["slice", "contrast", "phase", "repetition", "set", "average"]][indices]
     indices = indices[images == images[0]]
-    check_size((len(indices), lengths.max(), heads["active_channels"].max()), _LIMITS)
+    check_size((len(indices), lengths.max(), heads["active_channels"].max()), FIXED_LIMITS)
     table = group["data"]
     samples = np.stack([read_samples(table, index) for index in indices], axis=-1)
     paths = np.stack([read_positions(table, index) for index in indices], axis=-1)
@@ -199,5 +198,5 @@ def load_noncartesian(path: str | Path, image_shape: Shape | None = None) -> Non
         if kind == "hdf5" and (group := find_group(open_hdf5(path, stack))) is not None:
             scan = _from_ismrmrd(group, shape)
         else:
-            scan = _from_arrays(open_arrays(path, kind, _LIMITS, stack), shape)
+            scan = _from_arrays(open_arrays(path, kind, FIXED_LIMITS, stack), shape)
         return replace(scan, name=path.name, sha256=file_sha256(path))

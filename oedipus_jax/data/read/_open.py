@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._options import LoadOptions
-from oedipus_jax.data.read._bare import bare_source
+from oedipus_jax.data.read._bare import bare_source, picture_source
 from oedipus_jax.data.read._bart import bart_source
 from oedipus_jax.data.read._dicom import dicom_header, dicom_source, shows_anatomy
 from oedipus_jax.data.read._fastmri import fastmri_source, is_fastmri
 from oedipus_jax.data.read._ismrmrd import find_group, ismrmrd_source
 from oedipus_jax.data.read._nifti import nifti_source
 from oedipus_jax.data.read._prepared import prepared_source
-from oedipus_jax.data.read._source import Source
 from oedipus_jax.data.read._twix import twix_source
 from oedipus_jax.data.read.files import (
     CONTAINERS,
+    Source,
     detect_format,
     hdf5_arrays,
     open_arrays,
@@ -91,9 +91,11 @@ def open_source(files: list[Path], options: LoadOptions, stack: ExitStack) -> So
     if kind not in CONTAINERS:
         raise InputError(
             "Its content is not that of a scan. Give NumPy, MATLAB, BART, ISMRMRD, fastMRI, "
-            "Siemens twix, NIfTI or DICOM data."
+            "Siemens twix, NIfTI or DICOM data, or a picture."
         )
     arrays = open_arrays(path, kind, options, stack)
+    if kind == "picture":
+        return picture_source(arrays[""], options)
     if kind == "npz" and "image" in arrays and options.variable is None:
         return prepared_source(arrays, options)
     return bare_source(arrays, options)

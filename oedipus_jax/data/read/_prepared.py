@@ -6,8 +6,7 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data._grid import find_acquired
 from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data._scan import Scan, checked_channels
-from oedipus_jax.data.read._source import MAGNITUDE_NOTE, Source, unused_flags
-from oedipus_jax.data.read.files import StoredArray
+from oedipus_jax.data.read.files import MAGNITUDE_NOTE, Source, StoredArray, unused_flags
 
 SCAN_VERSION = 1
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._grid import as_shape
-from oedipus_jax.data._options import LoadOptions
+from oedipus_jax.data._options import FIXED_LIMITS
 from oedipus_jax.data.read._bare import TRAJECTORY_NAME
 from oedipus_jax.data.read.files import (
     CONTAINERS,
@@ -60,7 +60,7 @@ def components_first(values: np.ndarray) -> np.ndarray:
 
 
 def _from_bart(path: Path, image_shape: tuple[int, int] | None) -> np.ndarray:
-    array = in_memory(read_cfl(path)).read(LoadOptions())
+    array = in_memory(read_cfl(path)).read(FIXED_LIMITS)
     if len(array) != 3:
         raise InputError("A BART trajectory is (3, readout, shot). Give one from `bart traj`.")
     positions = components_first(array.reshape(3, array.shape[1], -1, order="F"))
@@ -112,10 +112,10 @@ def read_trajectory(path: str | Path, image_shape: tuple[int, int] | None = None
             return checked_trajectory(_from_bart(path, image_shape))
         if kind == "text":
             return checked_trajectory(_from_table(path))
-        arrays = open_arrays(path, kind, LoadOptions(), stack) if kind in CONTAINERS else {}
+        arrays = open_arrays(path, kind, FIXED_LIMITS, stack) if kind in CONTAINERS else {}
         names = [name for name in arrays if TRAJECTORY_NAME.search(name)] or list(arrays)
         if len(names) != 1:
             raise InputError(
                 "Found no single trajectory. Give .npy, .cfl or .csv, or name it 'traj'."
             )
-        return checked_trajectory(components_first(arrays[names[0]].read(LoadOptions())))
+        return checked_trajectory(components_first(arrays[names[0]].read(FIXED_LIMITS)))

@@ -17,9 +17,14 @@ import numpy as np
 
 from oedipus_jax._errors import InputError, import_extra
 from oedipus_jax.data._options import LoadOptions
-from oedipus_jax.data.read._readouts import Grid, Readout, readout_source
-from oedipus_jax.data.read._source import MULTIBAND, NON_CARTESIAN, NonCartesianError, Source
-from oedipus_jax.data.read.files import check_complete
+from oedipus_jax.data.read.axes import Grid, Readout, readout_source
+from oedipus_jax.data.read.files import (
+    MULTIBAND,
+    NON_CARTESIAN,
+    NonCartesianError,
+    Source,
+    check_complete,
+)
 
 _FRAME_COUNTERS = ("Rep", "Set", "Phs", "Eco", "Ave", "Ida", "Idb", "Idc", "Idd", "Ide")
 _NOT_IMAGING = (

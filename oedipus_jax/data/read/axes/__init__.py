@@ -1,21 +1,43 @@
 """What the axes of an array without a header hold, judged from its shape and values."""
 
-from oedipus_jax.data.read.axes._guess import (
-    guess_domain,
-    is_set_of_shots,
-    peak_offset,
-    peaks_at_edge,
-    wraps_around,
+from oedipus_jax.data.read.axes._conventions import (
+    as_series,
+    maps_name,
+    published_layout,
+    published_scan,
 )
+from oedipus_jax.data.read.axes._guess import guess_domain, is_trajectory
 from oedipus_jax.data.read.axes._layout import Layout, arrange, find_layout
+from oedipus_jax.data.read.axes._parts import Parts, find_parts, parts_along, with_pairs
+from oedipus_jax.data.read.axes._readouts import (
+    Grid,
+    Readout,
+    oversampling_note,
+    readout_source,
+    remove_oversampling,
+)
+from oedipus_jax.data.read.axes._slices import find_reading, interpret_slice, read_slice
 
 __all__ = [
+    "Grid",
     "Layout",
+    "Parts",
+    "Readout",
     "arrange",
+    "as_series",
     "find_layout",
+    "find_parts",
+    "find_reading",
     "guess_domain",
-    "is_set_of_shots",
-    "peak_offset",
-    "peaks_at_edge",
-    "wraps_around",
+    "interpret_slice",
+    "is_trajectory",
+    "maps_name",
+    "oversampling_note",
+    "parts_along",
+    "published_layout",
+    "published_scan",
+    "read_slice",
+    "readout_source",
+    "remove_oversampling",
+    "with_pairs",
 ]

@@ -6,6 +6,8 @@ from oedipus_jax.data._grid import crop_centre, find_acquired, has_gaps, power, 
 from oedipus_jax.data._noise import estimate_noise_std
 
 _CHANNELS = 8  # more of them add time, but no evidence
+_SIGNED = 0.05  # of the peak: the ringing in a real image dips less far below zero
+_ROTATED = 0.05  # of the reach: measured shots differ by less in their distance from the centre
 _CLEARLY = 1.2  # the spreads of noise and of its transform differ by less
 _FLAT, _PEAKED = 0.15, 0.95  # concentrations across spokes and along them; images lie between
 _GATHERED = 0.3  # a concentration that noise does not reach by chance
@@ -50,6 +52,25 @@ def is_set_of_shots(data: np.ndarray) -> bool:
     """Whether every line along one axis passes through the same strong peak, as spokes do."""
     flat, peaked = sorted(abs(_circular_mean(data, axis)) for axis in (1, 2))
     return flat < _FLAT and peaked > _PEAKED
+
+
+def is_trajectory(values: np.ndarray) -> bool:
+    """Whether an array holds k-space positions: shots that are all rotations of one path."""
+    values = np.squeeze(values)
+    if values.ndim == 2 and values.imag.any():
+        values = np.stack([values.real, values.imag])
+    elif values.ndim == 3 and values.shape[-1] in (2, 3):
+        values = np.moveaxis(values, -1, 0)
+    if values.ndim != 3 or len(values) not in (2, 3) or values.imag.any():
+        return False
+    radius = np.sqrt(power(values))
+    alike = min(np.ptp(radius, axis=axis).max() for axis in (0, 1)) < _ROTATED * radius.max()
+    return bool(alike and radius.min() < radius.max() / 2 and is_signed(values[:2].real))
+
+
+def is_signed(values: np.ndarray) -> bool:
+    """Whether real values swing about zero, as one part of complex data does."""
+    return bool(values.min() < -_SIGNED * values.max())
 
 
 def peak_offset(kspace: np.ndarray, axis: int) -> int:

@@ -7,12 +7,12 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._grid import to_kspace
-from oedipus_jax.data._options import LoadOptions
+from oedipus_jax.data._options import LoadOptions, values_at_once
 from oedipus_jax.data._scan import checked_complex
 from oedipus_jax.data.read.axes._guess import fine_disagreement, guess_domain, is_frequency_axis
 from oedipus_jax.data.read.files import StoredArray
 
-_WHOLE = 20_000_000  # values up to which an array is read whole to judge its axes
+_NO_COILS = 2  # the doubt about every one of several axes that rules coils out
 _COIL_DETAIL = 3.2  # over the side, bounds `fine_disagreement` for real arrays; slices exceed it
 
 
@@ -25,6 +25,18 @@ class Layout:
     coil: int | None = None
     slices: int | None = None
     readout: int | None = None
+    frames: tuple[int, ...] = ()  # times, echoes, averages
+
+    def count(self, shape: tuple[int, ...]) -> int:
+        """How many slices or planes there are."""
+        axis = self.slices if self.readout is None else self.readout
+        return 1 if axis is None else shape[axis]
+
+    def frame(self, shape: tuple[int, ...], options: LoadOptions) -> dict[int, int]:
+        """The index on each axis of frames; the first of them runs fastest."""
+        sizes = [shape[axis] for axis in self.frames]
+        position = np.unravel_index(options.frame or 0, sizes, order="F") if sizes else ()
+        return {axis: int(i) for axis, i in zip(self.frames, position, strict=True)}
 
     def describe(self) -> str:
         roles = {
@@ -33,6 +45,7 @@ class Layout:
             "coils": self.coil,
             "slices": self.slices,
             "the readout of 3D k-space": self.readout,
+            "frames": " and ".join(map(str, self.frames)) or None,
         }
         return ", ".join(f"{role} on axis {n}" for role, n in roles.items() if n is not None)
 
@@ -66,24 +79,29 @@ def _ambiguous(shape: tuple[int, ...]) -> InputError:
     )
 
 
-def _frequency_axes(
-    array: StoredArray, free: list[int], slices: int | None, options: LoadOptions
-) -> list[int]:
+def sample(array: StoredArray, options: LoadOptions) -> np.ndarray:
+    """The array, or of a large one the strongest of the planes where a k-space peak can lie."""
+    if math.prod(array.shape) <= values_at_once(options):
+        return array.read(options)
+    cut = int(np.argmax(array.shape))
+    planes = (array.read(options, {cut: index}) for index in (array.shape[cut] // 2, 0))
+    return max(planes, key=lambda plane: np.abs(plane).max())
+
+
+def frequency_axes(array: StoredArray, free: list[int], options: LoadOptions) -> list[int]:
     """Those of the `free` axes that look like axes of k-space."""
-    if array.dtype.kind != "c" or options.domain == "image":
+    if options.domain == "image":
         return []
-    size = math.prod(array.shape)
-    if size <= _WHOLE and 16 * size <= 1e9 * options.max_gb:
-        block = checked_complex(array.read(options), "the data", np.complex64)
-        return [axis for axis in free if is_frequency_axis(block, axis)]
-    # Of a large array, read the middle of one axis, and a line along it through the peak.
-    cut = int(np.argmax(array.shape)) if slices is None else slices
-    block = checked_complex(
-        array.read(options, {cut: array.shape[cut] // 2}), "the data", np.complex64
-    )
+    block = checked_complex(sample(array, options), "the data", np.complex64)
     peak = np.unravel_index(np.abs(block).argmax(), block.shape)
-    line = array.read(options, {axis: int(i) for axis, i in enumerate(peak) if axis != cut})
-    return [axis for axis in free if is_frequency_axis(line if axis == cut else block, axis)]
+
+    def along(axis: int) -> np.ndarray:
+        """The sample, or a line through its peak along the axis that it lacks."""
+        if block.shape[axis] == array.shape[axis]:
+            return block
+        return array.read(options, {a: int(i) for a, i in enumerate(peak) if a != axis})
+
+    return [axis for axis in free if is_frequency_axis(along(axis), axis)]
 
 
 def _plane_axes(
@@ -100,9 +118,10 @@ def _plane_axes(
         return frequency
     if array.dtype.kind == "c" and sum(n > 1 for n in shape) == 3:  # perhaps many coil images
         a, b, c = free
-        best = _best_for_coils(array, [Layout(b, c, coil=a), Layout(a, b, coil=c)], options)
+        choices = [Layout(b, c, coil=a), Layout(a, b, coil=c)]
+        best = clearly_least([coil_doubt(array, choice, options) for choice in choices])
         if best is not None:
-            return [best.rows, best.columns]
+            return [choices[best].rows, choices[best].columns]
     if 1.5 * shape[third] <= shape[second]:
         return sorted((second, first))
     square = [pair for pair in (free[:2], free[-2:]) if shape[pair[0]] == shape[pair[1]]]
@@ -111,9 +130,23 @@ def _plane_axes(
     return square[0]
 
 
-def _doubt(array: StoredArray, layout: Layout, options: LoadOptions) -> float:
+def channels_at_once(shape: tuple[int, ...], layout: Layout, options: LoadOptions) -> int:
+    """How many channels of a slice to read in one piece; never one alone, which shows little."""
+    return max(2, values_at_once(options) // (shape[layout.rows] * shape[layout.columns]))
+
+
+def some_channels(shape: tuple[int, ...], layout: Layout, options: LoadOptions) -> slice:
+    """As many channels as can be read at once, spread over the array."""
+    count = 1 if layout.coil is None else shape[layout.coil]
+    return slice(0, count, math.ceil(count / channels_at_once(shape, layout, options)))
+
+
+def coil_doubt(array: StoredArray, layout: Layout, options: LoadOptions) -> float:
     """The evidence in the middle slice against coils on `layout.coil`; above 1 it is strong."""
-    fixed = {} if layout.slices is None else {layout.slices: array.shape[layout.slices] // 2}
+    shape, kept = array.shape, (layout.coil, layout.rows, layout.columns)
+    fixed: dict[int, int | slice] = {a: n // 2 for a, n in enumerate(shape) if a not in kept}
+    if layout.coil is not None:
+        fixed[layout.coil] = some_channels(shape, layout, options)
     block = arrange(array.read(options, fixed), layout.coil, layout.rows, layout.columns)
     data = checked_complex(block, "the data", np.complex64)
     domain = options.domain or guess_domain(data)
@@ -124,13 +157,10 @@ def _doubt(array: StoredArray, layout: Layout, options: LoadOptions) -> float:
     return fine_disagreement(data if domain == "kspace" else to_kspace(data)) / tolerance
 
 
-def _best_for_coils(
-    array: StoredArray, choices: list[Layout], options: LoadOptions
-) -> Layout | None:
-    """The one of two layouts whose coil axis is clearly the more plausible."""
-    doubts = [_doubt(array, choice, options) for choice in choices]
-    clear = min(doubts) < 1 and max(doubts) > 0.1 + 2 * min(doubts)
-    return choices[int(np.argmin(doubts))] if clear else None
+def clearly_least(doubts: list[float]) -> int | None:
+    """The index of the one `coil_doubt` that is slight, and well below all others."""
+    least, second, *_ = sorted(doubts)
+    return doubts.index(least) if least < 1 and second > 0.1 + 2 * least else None
 
 
 def find_layout(array: StoredArray, options: LoadOptions) -> Layout:
@@ -138,23 +168,26 @@ def find_layout(array: StoredArray, options: LoadOptions) -> Layout:
     shape = array.shape
     coil, slices, readout = _given_axes(shape, options)
     free = [axis for axis, n in enumerate(shape) if n > 1 and axis not in (coil, slices)]
-    if len(free) < 2 or len(free) > 2 + (coil is None) + (slices is None):
+    if len(free) < 2:
         raise InputError(
-            f"An array of shape {shape} is not rows and columns, with or without coils and slices. "
-            "Check `coil_axis` and `slice_axis`, or save one contrast or time frame on its own."
+            f"An array of shape {shape} has no two axes left for rows and columns. "
+            "Check `coil_axis` and `slice_axis`."
         )
     rows, columns = free[:2]
     if len(free) > 2:
-        spatial = _frequency_axes(array, free, slices, options)
-        if coil is not None and readout is not None and options.domain != "image":
+        spatial = frequency_axes(array, free, options) if array.dtype.kind == "c" else []
+        if None not in (coil, readout) and len(free) == 3 and options.domain != "image":
             spatial = free
         if slices is None and len(spatial) == 3:
             readout = spatial[0] if readout is None else readout
             if readout not in spatial:
                 raise _ambiguous(shape)
             rows, columns = (axis for axis in spatial if axis != readout)
-            coil = next((axis for axis in free if axis not in spatial), coil)
-            return Layout(rows, columns, coil, readout=readout)
+            others = [axis for axis in free if axis not in spatial]
+            if coil is None and len(others) > 1:
+                raise _ambiguous(shape)
+            coil = others.pop() if coil is None and others else coil
+            return Layout(rows, columns, coil, readout=readout, frames=tuple(others))
         rows, columns = _plane_axes(array, free, spatial, options)
     extra = [axis for axis in free if axis not in (rows, columns)]
     if readout == columns:
@@ -165,17 +198,30 @@ def find_layout(array: StoredArray, options: LoadOptions) -> Layout:
 
 
 def _assign(array: StoredArray, layout: Layout, extra: list[int], options: LoadOptions) -> Layout:
-    """Decide which of the `extra` axes hold coils and which slices."""
-    if not extra:
-        return layout
-    if len(extra) == 2:
-        choices = [replace(layout, coil=a, slices=b) for a, b in (extra, extra[::-1])]
-        if (best := _best_for_coils(array, choices, options)) is None:
-            raise _ambiguous(array.shape)
-        return best
-    as_coils, as_slices = replace(layout, coil=extra[0]), replace(layout, slices=extra[0])
-    if layout.slices is not None:
-        return as_coils
-    if layout.coil is not None or array.dtype.kind != "c":
-        return as_slices
-    return as_coils if _doubt(array, as_coils, options) < 1 else as_slices
+    """Decide which of the `extra` axes holds coils and which slices. Any others hold frames."""
+    if extra and layout.coil is None:
+        layout = replace(layout, coil=_coil_axis(array, layout, extra, options))
+        extra = [axis for axis in extra if axis != layout.coil]
+    # In either order of axes, slices lie nearer the plane than times and echoes do.
+    extra.sort(key=lambda axis: abs(axis - layout.rows))
+    if extra and layout.slices is None:
+        layout = replace(layout, slices=extra.pop(0))
+    return replace(layout, frames=tuple(extra))
+
+
+def _coil_axis(
+    array: StoredArray, layout: Layout, extra: list[int], options: LoadOptions
+) -> int | None:
+    if len(extra) == 1 and layout.slices is not None:
+        return extra[0]
+    if len(extra) == 1 and array.dtype.kind != "c":
+        return None
+    doubts = [coil_doubt(array, replace(layout, coil=axis), options) for axis in extra]
+    if min(doubts) >= (1 if len(extra) == 1 else _NO_COILS):
+        return None
+    best = 0 if len(extra) == 1 else clearly_least(doubts)
+    if best is None and len(extra) > 2 and extra[0] > layout.columns and doubts[0] < 1:
+        best = 0  # MATLAB's habit: coils, slices, then time
+    if best is None:
+        raise _ambiguous(array.shape)
+    return extra[best]

@@ -3,16 +3,27 @@
 from oedipus_jax.data.read.files._cfl import BART_AXES, cfl_pair, header_numbers, read_cfl
 from oedipus_jax.data.read.files._containers import (
     CONTAINERS,
-    Index,
-    StoredArray,
     check_stored,
     hdf5_arrays,
-    in_memory,
     open_arrays,
     open_hdf5,
 )
 from oedipus_jax.data.read.files._damage import check_complete, reading
 from oedipus_jax.data.read.files._formats import detect_format, locate
+from oedipus_jax.data.read.files._source import (
+    EPI,
+    MAGNITUDE_NOTE,
+    MULTIBAND,
+    NON_CARTESIAN,
+    NonCartesianError,
+    Source,
+    checked_axis,
+    field_of_view,
+    image_scan,
+    oriented_scan,
+    unused_flags,
+)
+from oedipus_jax.data.read.files._stored import Fetch, Index, StoredArray, imaginary_name, in_memory
 from oedipus_jax.data.read.files._table import (
     TABLE_VERSION,
     Row,
@@ -24,23 +35,36 @@ from oedipus_jax.data.read.files._table import (
 __all__ = [
     "BART_AXES",
     "CONTAINERS",
+    "EPI",
+    "MAGNITUDE_NOTE",
+    "MULTIBAND",
+    "NON_CARTESIAN",
     "TABLE_VERSION",
+    "Fetch",
     "Index",
+    "NonCartesianError",
     "Row",
+    "Source",
     "StoredArray",
     "cfl_pair",
     "check_complete",
     "check_stored",
+    "checked_axis",
     "detect_format",
+    "field_of_view",
     "hdf5_arrays",
     "header_numbers",
+    "image_scan",
+    "imaginary_name",
     "in_memory",
     "locate",
     "open_arrays",
     "open_hdf5",
+    "oriented_scan",
     "read_cfl",
     "read_columns",
     "read_rows",
     "reading",
     "to_number",
+    "unused_flags",
 ]

@@ -1,48 +1,29 @@
-"""Named arrays in NumPy, MATLAB and plain HDF5 files, read only when and where asked."""
+"""The named arrays in NumPy, MATLAB and plain HDF5 files."""
 
 import math
 import struct
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import h5py
 import numpy as np
 import scipy.io
+import scipy.sparse
+from PIL import Image, ImageSequence
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data._options import LoadOptions, check_size
+from oedipus_jax.data._options import LoadOptions, check_size, values_at_once
 from oedipus_jax.data.read.files._damage import check_complete
+from oedipus_jax.data.read.files._formats import PICKLED
+from oedipus_jax.data.read.files._stored import Index, StoredArray, in_memory, stacked, stored_array
 
-CONTAINERS = ("npy", "npz", "mat", "mat73", "hdf5")
-Index = tuple[int | slice, ...]
-
-
-@dataclass(frozen=True)
-class StoredArray:
-    """An array in a file."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    fetch: Callable[[Index], Any]
-
-    def read(self, options: LoadOptions, fixed: dict[int, int] | None = None) -> np.ndarray:
-        """The array, with each axis in `fixed` cut to the one index given (and kept)."""
-        fixed = fixed or {}
-        shape = tuple(1 if axis in fixed else n for axis, n in enumerate(self.shape))
-        check_size(shape, options)
-        index = tuple(fixed.get(axis, slice(None)) for axis in range(len(shape)))
-        return np.array(self.fetch(index)).reshape(shape)
-
-
-def in_memory(array: np.ndarray) -> StoredArray:
-    """Wrap an array, or a memory map."""
-    return StoredArray(array.shape, array.dtype, array.__getitem__)
+CONTAINERS = ("npy", "npz", "mat", "mat73", "hdf5", "picture")
+_ZIP_LENGTHS = 26  # where a member's own header gives the lengths of its name and extra field
 
 
 def open_arrays(
@@ -56,19 +37,33 @@ def open_arrays(
         return {"": in_memory(np.load(path, mmap_mode="r", allow_pickle=False))}
     if kind == "npz":
         return dict(_npz_arrays(stack.enter_context(zipfile.ZipFile(path)), options))
+    if kind == "picture":
+        return {"": in_memory(_picture(path, options))}
     if kind == "mat":
         return _matlab_arrays(path, options)
     return hdf5_arrays(open_hdf5(path, stack), reverse=kind == "mat73")
 
 
-def _npy_header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype]:
+def _npy_description(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     if np.lib.format.read_magic(stream) == (1, 0):
-        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-    else:
-        shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
+        return np.lib.format.read_array_header_1_0(stream)
+    return np.lib.format.read_array_header_2_0(stream)
+
+
+def _npy_header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], np.dtype]:
+    shape, _, dtype = _npy_description(stream)
     if not dtype.hasobject:
         check_complete(math.prod(shape) * dtype.itemsize, size - stream.tell())
     return shape, dtype
+
+
+def _mapped(path: str, member: zipfile.ZipInfo) -> np.ndarray:
+    """A memory map of an array that lies uncompressed in a zip file."""
+    with Path(path).open("rb") as stream:
+        stream.seek(member.header_offset + _ZIP_LENGTHS)
+        stream.seek(sum(struct.unpack("<HH", stream.read(4))), 1)
+        shape, fortran, dtype = _npy_description(stream)
+        return np.memmap(path, dtype, "r", stream.tell(), shape, "F" if fortran else "C")
 
 
 def _npz_arrays(
@@ -80,12 +75,17 @@ def _npz_arrays(
 
         @cache
         def whole() -> np.ndarray:  # a compressed member cannot be read in parts
+            plain = member.compress_type == zipfile.ZIP_STORED
+            if plain and math.prod(shape) > values_at_once(options):
+                return _mapped(str(archive.filename), member)
             check_size((member.file_size // 16,), options)
             with archive.open(member) as stream:
                 return np.lib.format.read_array(stream, allow_pickle=False)
 
-        return StoredArray(shape, dtype, lambda index: whole()[index])
+        return stored_array(shape, dtype, lambda index: whole()[index])
 
+    if any(name.endswith("data.pkl") for name in archive.namelist()):
+        raise InputError(PICKLED)
     for member in archive.infolist():
         if member.filename.endswith(".npy") and not (array := stored(member)).dtype.hasobject:
             yield member.filename.removesuffix(".npy"), array
@@ -100,6 +100,13 @@ def _matlab_arrays(path: Path, options: LoadOptions) -> dict[str, StoredArray]:
                 yield from flatten(f"{name}.{field}", value[field].item())
         elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
             yield name, in_memory(value)
+        elif isinstance(value, np.ndarray) and value.dtype.kind == "O":
+            cells = enumerate(value.ravel(order="F"), 1)
+            parts = (pair for n, cell in cells for pair in flatten(f"{name}{{{n}}}", cell))
+            yield from _cells(name, dict(parts), value.size).items()
+        elif isinstance(value, scipy.sparse.spmatrix | scipy.sparse.sparray):
+            check_size(value.shape, options)
+            yield name, in_memory(value.toarray())
 
     size = path.stat().st_size
     with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
@@ -114,6 +121,24 @@ def _matlab_arrays(path: Path, options: LoadOptions) -> dict[str, StoredArray]:
     return dict(pair for name, value in named for pair in flatten(name, value))
 
 
+def _cells(name: str, cells: dict[str, StoredArray], count: int) -> dict[str, StoredArray]:
+    """A MATLAB cell array: as one array if all its cells are alike, and else one by one."""
+    alike = len(cells) == count and len({cell.shape for cell in cells.values()}) == 1
+    plain = all(key.endswith("}") for key in cells)
+    return {name: stacked(list(cells.values()))} if alike and plain else cells
+
+
+def _picture(path: Path, options: LoadOptions) -> np.ndarray:
+    """The brightness of a picture, as (row, column) or (page, row, column)."""
+    with warnings.catch_warnings(action="error"), Image.open(path) as picture:
+        check_size((getattr(picture, "n_frames", 1), *picture.size), options)
+        pages = [
+            np.array(page if page.mode[0] in "IF" else page.convert("RGBA").convert("L"))
+            for page in ImageSequence.Iterator(picture)
+        ]
+    return pages[0] if len(pages) == 1 else np.stack(pages)
+
+
 def open_hdf5(path: Path, stack: ExitStack) -> h5py.File:
     """Open read-only and without a lock, which read-only and network folders refuse."""
     return stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r"))
@@ -121,23 +146,30 @@ def open_hdf5(path: Path, stack: ExitStack) -> h5py.File:
 
 def hdf5_arrays(file: h5py.File, reverse: bool = False) -> dict[str, StoredArray]:
     """The numeric datasets. MATLAB v7.3 stores its axes in `reverse`."""
-    arrays = {}
+    arrays: dict[str, StoredArray] = {}
 
-    def visit(name: str, node: object) -> None:
-        if not isinstance(node, h5py.Dataset) or name.startswith("#") or not node.shape:
-            return
-        compound = node.dtype.names == ("real", "imag")
-        if not compound and node.dtype.kind not in "biufc":
-            return
+    def numeric(name: str, node: object) -> dict[str, StoredArray]:
+        if not isinstance(node, h5py.Dataset) or not node.shape:
+            return {}
 
         def fetch(index: Index) -> np.ndarray:
             check_stored(node)
-            values = node[index[::-1]].T if reverse else node[index]
-            return values["real"] + 1j * values["imag"] if compound else values
+            return node[index[::-1]].T if reverse else node[index]
 
-        shape = node.shape[::-1] if reverse else node.shape
-        dtype = np.dtype(complex) if compound else node.dtype
-        arrays[name.replace("/", ".") if reverse else name] = StoredArray(shape, dtype, fetch)
+        array = stored_array(node.shape[::-1] if reverse else node.shape, node.dtype, fetch)
+        return {name: array} if array.dtype.kind in "biufc" else {}
+
+    def visit(name: str, node: object) -> None:
+        if name.startswith("#"):
+            return
+        name = name.replace("/", ".") if reverse else name
+        if reverse and isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype):
+            cells: dict[str, StoredArray] = {}
+            for n, reference in enumerate(np.ravel(node[()]), 1):
+                cells |= numeric(f"{name}{{{n}}}", file[reference]) if reference else {}
+            arrays.update(_cells(name, cells, node.size))
+        else:
+            arrays.update(numeric(name, node))
 
     file.visititems(visit)
     return arrays

@@ -27,7 +27,7 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: No permission to read it. Change its permissions.") from error
     except MemoryError as error:
         raise InputError(
-            f"{path}: Reading it ran out of memory. Take fewer slices, or save a part of it."
+            f"{path}: Reading it ran out of memory. Lower `matrix` or `coils`, or save a part."
         ) from error
     except Exception as error:
         # Parsers raise all kinds on damaged files. Their text is left out: it can quote a header.

@@ -5,6 +5,10 @@ from pathlib import Path
 
 from oedipus_jax._errors import InputError
 
+PICKLED = (
+    "It is a PyTorch or pickle file, which is never opened because it can run code. Load it "
+    "yourself with torch.load or pickle, and save the array with numpy.save."
+)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = (
     (0, b"\x93NUMPY", "npy"),
@@ -14,8 +18,11 @@ _SIGNATURES = (
     (512, _HDF5, "mat73"),
     (0, b"MATLAB", "mat"),
     (124, b"\x00\x01IM", "mat"),
-    (0, b"\x89PNG", "png"),
-    (128, b"DICM", "dicom"),
+    (128, b"DICM", "dicom"),  # before TIFF: its preamble may be a TIFF header
+    (0, b"\x89PNG", "picture"),
+    (0, b"II*\0", "picture"),
+    (0, b"MM\0*", "picture"),
+    (0, b"\xff\xd8\xff", "picture"),
     (344, b"n+1\0", "nifti"),
     (4, b"n+2\0", "nifti"),
 )
@@ -26,6 +33,7 @@ _SUFFIXES = {
     ".dat": "twix",
     ".dcm": "dicom",
     ".ima": "dicom",
+    ".bmp": "picture",
     ".csv": "text",
     ".tsv": "text",
     ".txt": "text",
@@ -58,4 +66,6 @@ def detect_format(path: Path) -> str | None:
     for offset, signature, name in _SIGNATURES:
         if start.startswith(signature, offset):
             return name
+    if path.suffix.lower() in (".pt", ".pth", ".pkl", ".pickle"):
+        raise InputError(PICKLED)
     return "nifti" if start.startswith(b"\x1f\x8b") else _SUFFIXES.get(path.suffix.lower())

@@ -10,7 +10,7 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._text import text_encoding
-from oedipus_jax.data._options import LoadOptions, check_size
+from oedipus_jax.data._options import FIXED_LIMITS, check_size
 
 TABLE_VERSION = 1
 _REMARK = re.compile(r'\s*"?(#+(\s|$)|sep=)')  # but not a spreadsheet's #N/A or #DIV/0!
@@ -26,7 +26,7 @@ class Row(NamedTuple):
 
 def read_rows(path: Path) -> list[Row]:
     """The rows that hold something, without comments and without columns that are empty."""
-    check_size((path.stat().st_size,), LoadOptions())
+    check_size((path.stat().st_size,), FIXED_LIMITS)
     raw = path.read_bytes()
     # Numbers are ASCII in every code page, so only their labels can fail to decode.
     text = (

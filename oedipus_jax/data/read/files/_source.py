@@ -8,10 +8,8 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data._options import LoadOptions
-from oedipus_jax.data._raw import RawSlice
+from oedipus_jax.data._raw import LargeSlice, RawSlice
 from oedipus_jax.data._scan import Scan
-from oedipus_jax.data.read.axes import Layout
-from oedipus_jax.data.read.files import StoredArray
 
 EPI = (
     "The data is echo-planar, which needs ramp regridding and ghost correction first. "
@@ -40,12 +38,9 @@ class Source:
     """An opened file: `read(i)` gives slice i of `count`, raw or ready."""
 
     count: int
-    read: Callable[[int], RawSlice | Scan]
+    read: Callable[[int], RawSlice | LargeSlice | Scan]
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()  # each slice's own file, for a DICOM series
-    maps: StoredArray | None = None  # coil maps kept beside the data
-    shape: tuple[int, ...] = ()  # of a bare array, as it is stored
-    layout: Layout | None = None  # what its axes hold
 
 
 def image_scan(image: np.ndarray, fov: tuple[float, float] | None = None) -> Scan:

@@ -16,7 +16,7 @@ from oedipus_jax.data._grid import (
 )
 from oedipus_jax.data._options import LoadOptions, check_size, choose_frame
 from oedipus_jax.data._raw import RawSlice
-from oedipus_jax.data.read._source import EPI, Source, field_of_view, unused_flags
+from oedipus_jax.data.read.files import EPI, Source, field_of_view, unused_flags
 
 _PEAK_SLACK = 1  # in lines: the strongest is often a neighbour of the centre
 _STRAYS = 0.1  # a larger share of readouts off the grid means that the header is wrong

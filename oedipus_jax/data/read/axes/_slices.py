@@ -1,0 +1,145 @@
+"""From one slice of an array to centred k-space: its domain, and where its origin lies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._grid import find_acquired, plane_weights, to_image, to_kspace
+from oedipus_jax.data._options import LoadOptions, check_size
+from oedipus_jax.data._raw import LargeSlice, RawSlice
+from oedipus_jax.data._scan import Scan, checked_complex
+from oedipus_jax.data.read.axes._guess import (
+    guess_domain,
+    is_set_of_shots,
+    is_signed,
+    peaks_at_edge,
+    wraps_around,
+)
+from oedipus_jax.data.read.axes._layout import Layout, arrange, channels_at_once, some_channels
+from oedipus_jax.data.read.files import StoredArray, image_scan
+
+_AXIS_NAMES = {1: "rows", 2: "columns"}
+
+
+def read_slice(array: StoredArray, layout: Layout, index: int, options: LoadOptions) -> np.ndarray:
+    """One slice, or one plane of 3D k-space, as (coil, row, column)."""
+    if layout.readout is None:
+        return _read_channels(array, layout, index, slice(None), options)
+    fixed = layout.frame(array.shape, options)
+    sides = (n for axis, n in enumerate(array.shape) if axis not in (layout.readout, *fixed))
+    check_size(tuple(sides), options)
+    weights = plane_weights(array.shape[layout.readout], index)
+    columns = range(array.shape[layout.columns])
+    blocks = (array.read(options, fixed | {layout.columns: n}) for n in columns)
+    lines = [arrange(b, layout.coil, layout.rows, layout.readout) @ weights for b in blocks]
+    return np.stack(lines, axis=-1)
+
+
+def _read_channels(
+    array: StoredArray, layout: Layout, index: int, channels: slice, options: LoadOptions
+) -> np.ndarray:
+    cuts: dict[int | None, int | slice] = {layout.slices: index, layout.coil: channels}
+    fixed = {axis: cut for axis, cut in cuts.items() if axis is not None}
+    block = array.read(options, {**fixed, **layout.frame(array.shape, options)})
+    return arrange(block, layout.coil, layout.rows, layout.columns)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What takes (coil, row, column) values to k-space with origin and object in the middle."""
+
+    domain: str
+    cornered: tuple[int, ...] = ()  # the axes with the k-space origin at index 0
+    wrapped: tuple[int, ...] = ()  # those on which the object lies across the edge
+
+    def kspace(self, data: np.ndarray) -> np.ndarray:
+        kspace = to_kspace(data) if self.domain == "image" else data
+        kspace = np.fft.fftshift(kspace, self.cornered) if self.cornered else kspace
+        for axis in self.wrapped:
+            # As a phase ramp, the shift keeps never-acquired samples exactly zero.
+            length = kspace.shape[axis]
+            ramp = np.sqrt(length) * plane_weights(length, 0).conj()
+            ramp = ramp.astype(np.result_type(kspace, np.complex64))
+            kspace = kspace * (ramp[:, None] if axis == 1 else ramp)
+        return kspace
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was moved."""
+        moved = "Moved the k-space origin from the edge to the centre of the {} (`centring`)."
+        shifted = "Shifted the image by half its {}: the object lay across the edge (`centring`)."
+        return (
+            *(moved.format(_AXIS_NAMES[axis]) for axis in self.cornered),
+            *(shifted.format(_AXIS_NAMES[axis]) for axis in self.wrapped),
+        )
+
+
+def find_reading(data: np.ndarray, domain: str, centring: str | None) -> Reading:
+    """Judge the origin by the values, unless `centring` states it."""
+    if centring == "centre":
+        return Reading(domain)
+    # An image made without shifting k-space first has a phase that alternates.
+    kspace = to_kspace(data) if domain == "image" else data
+    cornered = [a for a in _AXIS_NAMES if centring == "corner" or peaks_at_edge(kspace, a)]
+    wrapped = [a for a in _AXIS_NAMES if domain == "kspace" and wraps_around(kspace, a)]
+    return Reading(domain, tuple(cornered), tuple(wrapped))
+
+
+def _find_domain(data: np.ndarray, stated: str | None, fallback: str | None, whole: bool) -> str:
+    """`whole` tells whether the values were stored as complex numbers."""
+    real = not data.imag.any()
+    if not real and is_set_of_shots(data):
+        raise InputError(
+            "Its energy peaks along one axis only, as for radial or spiral readouts. "
+            "If it is Cartesian after all, set `domain=kspace` or `domain=image`."
+        )
+    domain = stated or ("image" if real and not is_signed(data.real) else guess_domain(data))
+    if domain == "kspace" and not whole:
+        raise InputError(
+            "It looks like k-space, but its imaginary part was not found. Save it as complex "
+            "numbers, or set `domain=kspace` or `domain=image` to take it as it is."
+        )
+    domain = domain or ("image" if real else fallback)
+    if domain is None:
+        raise InputError(
+            "Cannot tell whether the array is k-space or an image. Set `domain=kspace` or "
+            "`domain=image`."
+        )
+    return domain
+
+
+def interpret_slice(
+    array: StoredArray,
+    layout: Layout,
+    index: int,
+    options: LoadOptions,
+    stated: str | None = None,
+    fallback: str | None = None,
+) -> RawSlice | LargeSlice | Scan:
+    """One slice. The domain may be `stated` by the file, or have a `fallback` if none shows."""
+    shape = array.shape
+    coils = 1 if layout.coil is None else shape[layout.coil]
+    step = channels_at_once(shape, layout, options) if layout.readout is None else coils
+
+    def channels(chosen: slice) -> np.ndarray:
+        return _read_channels(array, layout, index, chosen, options)
+
+    if coils > step:
+        stored = channels(some_channels(shape, layout, options))
+    else:
+        stored = read_slice(array, layout, index, options)
+    data = checked_complex(stored, "the data", np.complex64)
+    domain = options.domain or _find_domain(data, stated, fallback, np.iscomplexobj(stored))
+    if domain == "image" and coils == 1 and not data.imag.any() and options.centring != "corner":
+        return image_scan(data[0].real)
+    reading = find_reading(data, domain, options.centring)
+    notes = (f"Taken as {'images' if domain == 'image' else 'k-space'} (`domain`).", *reading.notes)
+    if coils > step:
+        cuts = [slice(first, first + step) for first in range(0, coils, step)]
+        size = (coils, shape[layout.rows], shape[layout.columns])
+        return LargeSlice(size, lambda: (reading.kspace(channels(cut)) for cut in cuts), notes)
+    kspace = reading.kspace(data)
+    if domain == "image" and coils == 1 and find_acquired(kspace).all():
+        return Scan((to_image(kspace) if reading.cornered else data)[0], notes=reading.notes)
+    return RawSlice(kspace, notes=notes)
