@@ -79,9 +79,7 @@ class Scan:
             raise InputError(f"The image has shape {image.shape}. Give one (row, column) slice.")
         self._set("image", image)
         self._set("notes", tuple(self.notes))
-        # Saved studies are keyed by `vars(scan)`, so the default stays on the class.
-        if vars(self).pop("prescan"):
-            self._set("prescan", True)
+        self._set("prescan", bool(self.prescan))
         self._check_channels()
         self._check_acquired()
         if self.noise_std is not None:
