@@ -57,6 +57,7 @@ def recon(
     for scan in scans:
         warn(*(f"{scan.name}: {note}" for note in scan.notes))
         result = reconstruct_scan(scan, given, penalty, lam, changes, self_calibrate)
+        warn(*result.notes)
         images.append(result.image)
         say(f"{scan.name}: {penalty}, from {result.fraction:.1%} of the samples")
         if result.simulated:

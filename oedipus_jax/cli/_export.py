@@ -60,7 +60,9 @@ def export(
     }
     given = {name: value for name, value in options.items() if value is not None}
     shape = None if matrix is None else parse_size(matrix)
-    say_written(export_designed(mask, out, shape, overwrite, given))
+    files, notes = export_designed(mask, out, shape, overwrite, given)
+    warn(*notes)
+    say_written(files)
     if out.suffix.lower() == ".seq":
         say(describe_sequence(out.expanduser()))
         warn("Check the sequence's limits, SAR and nerve stimulation on your own scanner.")

@@ -6,6 +6,7 @@ import scipy.fft
 from oedipus_jax._errors import InputError
 
 Axes = tuple[int, ...]
+Shape = tuple[int, int]
 SMALLEST_CENTRE = 6  # ESPIRiT needs a few shifts of a kernel that is at least 3 samples wide
 _COVERED = 0.95  # a few lost lines leave a scan fully sampled; any acceleration skips more
 _ROUNDING = 1e-13  # of the peak's energy: what single precision leaves of a zero

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data import export_mask, export_trajectory, read_mask, read_trajectory
+from oedipus_jax.data import export_mask, export_trajectory, read_trajectory
 from oedipus_jax.data._grid import as_shape
-from oedipus_jax.data.read import header_numbers
+from oedipus_jax.data.read import header_numbers, open_mask
 from oedipus_jax.studies.evaluation import (
     CANDIDATES_FILE,
     GivenMask,
@@ -26,8 +26,8 @@ def export_designed(
     matrix: tuple[int, int] | None,
     overwrite: bool,
     options: Mapping[str, Any],
-) -> list[Path]:
-    """`export_mask` with `options`, or `export_trajectory` for a mask of shots."""
+) -> tuple[list[Path], tuple[str, ...]]:
+    """The files of `export_mask`, or of `export_trajectory` for a mask of shots, and notes."""
     (mask,) = given_masks(source)
     designed = mask.origin.settings if mask.origin else {}
     if designed.get("trajectory") is not None:
@@ -35,11 +35,12 @@ def export_designed(
             unused = next(iter(options))
             raise InputError(f"{mask.name} selects non-Cartesian shots. Leave out `{unused}`.")
         shots, shape = _chosen_shots(mask, matrix)
-        return export_trajectory(shots, out, shape, overwrite=overwrite)
+        return export_trajectory(shots, out, shape, overwrite=overwrite), ()
     known: dict[str, Any] = {"mode": designed.get("mode")}
     if out.suffix.lower() == ".seq" and mask.origin:
         known |= {"calib": mask.origin.centre or None, "fov": _field_of_view(mask.origin)}
-    return export_mask(read_mask(source, matrix), out, overwrite=overwrite, **known | dict(options))
+    grid, notes = open_mask(source, matrix, "centre" if mask.origin else None)
+    return export_mask(grid, out, overwrite=overwrite, **known | dict(options)), notes
 
 
 def _field_of_view(origin: Origin) -> tuple[float, ...] | None:

@@ -3,7 +3,11 @@ import csv
 import h5py
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
 from data.makers import error, load_cfl, run, save_cfl
+from matplotlib.image import imsave
+from PIL import Image
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.data import demo_scan, export_mask, read_mask
@@ -163,3 +167,91 @@ def test_the_sequence_acquires_exactly_the_mask(tmp_path, mode, order, fov, tr):
     np.testing.assert_allclose(np.diff(excitations), tr or sequence.get_definition("TR"))
     echo = times[size[0] // 2 - size[0]] - excitations[-1]
     assert echo == pytest.approx(sequence.get_definition("TE"))
+
+
+def dense_in_the_middle(mode, share, shape=(65, 80)):
+    rows, columns = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
+    radius = np.hypot(rows, columns) if mode == "points" else np.abs(columns[:1])
+    urgency = np.random.default_rng(1).random(radius.shape) * np.maximum(radius - 0.12, 0)
+    return np.broadcast_to(urgency <= np.quantile(urgency, share), shape)
+
+
+@pytest.mark.parametrize("share", [0.15, 0.3, 0.44])
+def test_an_origin_in_the_corner_is_moved_and_an_inverted_mask_refused(tmp_path, mode, share):
+    mask, path = dense_in_the_middle(mode, share), tmp_path / "a.npy"
+    for axes in ((), (0, 1), (1,)):
+        np.save(path, stored := np.fft.ifftshift(mask, axes) if axes else mask)
+        np.testing.assert_array_equal(read_mask(path), mask)
+        np.testing.assert_array_equal(read_mask(path, centring="centre"), stored)
+    np.save(path, ~mask)
+    with pytest.raises(InputError, match="invert it"):
+        read_mask(path)
+    np.testing.assert_array_equal(read_mask(path, centring="corner"), np.fft.fftshift(~mask))
+
+
+def test_masks_without_a_dense_spot_stay_as_they_are(tmp_path):
+    columns, random = np.arange(64), np.random.default_rng(0)
+    masks = [columns % 4 == 0, columns % 2 == 1, columns < 40, columns < 20, columns >= 0]
+    for mask in [*masks, *(random.random((20, 64)) < 0.25), *(random.random((9, 32, 32)) < 0.5)]:
+        np.save(tmp_path / "a.npy", mask)
+        np.testing.assert_array_equal(read_mask(tmp_path / "a.npy"), mask)
+
+
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [
+        ("a.npy", lambda path, mask: np.save(path, 255 * mask.astype(np.uint8))),
+        ("a.npy", lambda path, mask: np.save(path, np.tile(mask, (2, 3, 1, 1)))),
+        ("a.npy", lambda path, mask: np.save(path, np.dstack([mask] * 3))),
+        ("a.mat", lambda path, mask: scipy.io.savemat(path, {"m": scipy.sparse.csc_array(mask)})),
+        ("a.png", imsave),
+        ("a.tif", lambda path, mask: Image.fromarray(mask).save(path)),
+        ("a.jpg", lambda path, mask: Image.fromarray(mask).convert("L").save(path, quality=90)),
+    ],
+)
+def test_other_ways_to_store_a_mask(tmp_path, name, save):
+    save(tmp_path / name, mask := dense_in_the_middle("points", 0.3))
+    np.testing.assert_array_equal(read_mask(tmp_path / name), mask)
+
+
+def test_one_of_several_masks_is_chosen_after_the_files_name(tmp_path):
+    first, second = (dense_in_the_middle("points", share) for share in (0.2, 0.3))
+    arrays = {"mask_a": first, "mask_t": np.dstack([first, second])}
+    scipy.io.savemat(path := tmp_path / "a.mat", arrays)
+    np.save(tmp_path / "a.npy", [first, second])
+    for name, mask in (("a.mat:mask_a", first), ("a.mat:mask_t:1", second), ("a.npy:1", second)):
+        np.testing.assert_array_equal(read_mask(tmp_path / name), mask)
+    for choice, cause in (("", "a.mat:mask_a"), (":mask_t", "stack of 2"), (":mask_t:2", "to :1")):
+        with pytest.raises(InputError, match=cause):
+            read_mask(f"{path}{choice}")
+
+
+def test_lines_by_number(tmp_path):
+    np.save(tmp_path / "a.npy", [5, 2, 3])
+    (tmp_path / "b.txt").write_text("-2\n-1\n1\n")
+    scipy.io.savemat(tmp_path / "c.mat", {"lines": [3.0, 4.0, 6.0]})
+    for path in tmp_path.iterdir():
+        assert np.flatnonzero(read_mask(path, (4, 8))[0]).tolist() == [2, 3, 5]
+        with pytest.raises(InputError, match="`matrix`"):
+            read_mask(path)
+    with pytest.raises(InputError, match="beyond the 4"):
+        read_mask(tmp_path / "a.npy", (4, 4))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1,,1,,1,1,,1\n", [1, 0, 1, 0, 1, 1, 0, 1]),
+        ("Mask;;\r\n;1;\r\n;;\r\n1;1;\r\n\r\n", [[0, 1, 0], [0, 0, 0], [1, 1, 0]]),
+        ("# Lines\n1\n\n1\n1\n", [1, 0, 1, 1]),
+        (",0,1,2\n0,1,0,1\n1,0,1,1\n", [[1, 0, 1], [0, 1, 1]]),
+    ],
+)
+def test_blank_cells_and_numbered_headings(tmp_path, text, expected):
+    (tmp_path / "a.csv").write_bytes(text.encode())
+    np.testing.assert_array_equal(read_mask(tmp_path / "a.csv"), expected)
+
+
+def test_blank_cells_beyond_the_scans_grid_are_dropped(tmp_path):
+    (tmp_path / "a.csv").write_text("1,,1,\n,1,,\n,,,\n")
+    np.testing.assert_array_equal(read_mask(tmp_path / "a.csv", (2, 3)), [[1, 0, 1], [0, 1, 0]])

@@ -2,7 +2,7 @@
 
 from oedipus_jax.data.read._bare import ArraySource
 from oedipus_jax.data.read._maps_file import open_maps, with_maps
-from oedipus_jax.data.read._masks import checked_mask, read_mask
+from oedipus_jax.data.read._masks import checked_mask, open_mask, read_mask
 from oedipus_jax.data.read._noncartesian import NonCartesianScan, load_noncartesian
 from oedipus_jax.data.read._open import Input, folder_inputs, open_source
 from oedipus_jax.data.read._prepared import SCAN_VERSION
@@ -44,6 +44,7 @@ __all__ = [
     "load_noncartesian",
     "locate",
     "open_maps",
+    "open_mask",
     "open_source",
     "read_cfl",
     "read_mask",

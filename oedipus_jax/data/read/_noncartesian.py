@@ -9,7 +9,7 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import file_sha256
-from oedipus_jax.data._grid import as_shape
+from oedipus_jax.data._grid import Shape, as_shape
 from oedipus_jax.data._options import FIXED_LIMITS, check_size
 from oedipus_jax.data._scan import checked_complex
 from oedipus_jax.data.read._bare import MAPS_NAME, find_trajectory
@@ -33,7 +33,6 @@ from oedipus_jax.data.read.files import (
 
 _FLAT = 0.01  # of the reach in the plane: less than this across it is rounding or eddy currents
 _WEIGHT_NAMES = ("w", "weights", "dcf", "density")
-Shape = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,6 @@ from oedipus_jax.studies.problem import (
     Shots,
     candidates_of,
     make_settings,
-    mask_of,
 )
 
 
@@ -48,7 +47,8 @@ def make_contests(
     names = distinct([*BASELINES, *(mask.name for mask in given)])[len(BASELINES) :]
     shape, counted, notes = candidates_of(scans, physics).shape, defaultdict(list), []
     for name, mask in zip(names, given, strict=True):
-        grid = mask_of(mask.source, shape)
+        grid, assumed = mask.on(shape, physics)
+        notes += assumed
         designed = mask.origin.settings.get("mode") if mask.origin else None
         whole = (grid == grid[..., :1, :]).all()
         lines = whole and (designed != "points" or physics.mode == "lines")

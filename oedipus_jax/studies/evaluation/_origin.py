@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from oedipus_jax._errors import InputError
 from oedipus_jax._files import file_sha256
 from oedipus_jax.data import Scan, read_mask
-from oedipus_jax.data.read import checked_mask, locate
+from oedipus_jax.data.read import checked_mask, locate, open_mask
 from oedipus_jax.studies.evaluation._record import (
     CANDIDATES_FILE,
     RECORD_FILE,
@@ -30,6 +30,7 @@ from oedipus_jax.studies.problem import (
     array_label,
     is_generated,
     make_settings,
+    mask_of,
     slice_of,
 )
 
@@ -84,6 +85,13 @@ class GivenMask:
     name: str
     source: Path | np.ndarray
     origin: Origin | None
+
+    def on(self, shape: tuple[int, ...], settings: Settings) -> tuple[np.ndarray, list[str]]:
+        """The mask on a grid, and notes. A foreign file's may have its origin moved."""
+        if isinstance(self.source, np.ndarray) or self.origin or settings.trajectory is not None:
+            return mask_of(self.source, shape), []
+        mask, notes = open_mask(self.source, (shape[-2], shape[-1]))
+        return np.broadcast_to(mask, shape), [f"{self.name}: {note}" for note in notes]
 
 
 def given_masks(masks: MaskFiles) -> list[GivenMask]:
@@ -194,8 +202,8 @@ def _origin_beside(path: Path) -> Origin | None:
 
 def _same_mask(designed: Path, other: Path) -> bool:
     try:
-        mask = np.atleast_2d(read_mask(designed))
-        return np.array_equal(mask, read_mask(other, (mask.shape[0], mask.shape[1])))
+        mask = np.atleast_2d(read_mask(designed, centring="centre"))
+        return np.array_equal(mask, mask_of(other, mask.shape))
     except InputError:
         return False
 

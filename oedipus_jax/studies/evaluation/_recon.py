@@ -13,7 +13,7 @@ from oedipus_jax.recon import Reconstruction, nrmse
 from oedipus_jax.studies.evaluation._measure import measure
 from oedipus_jax.studies.evaluation._origin import GivenMask, inherited_settings
 from oedipus_jax.studies.evaluation._reconstructors import reconstructor_named
-from oedipus_jax.studies.problem import PHYSICS, mask_of
+from oedipus_jax.studies.problem import PHYSICS
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,7 @@ class ScanImage:
         solver: how the solver ended; None for a zero-filled image.
         nrmse: against the fully sampled image; None if the scan is undersampled.
         simulated: a sentence on how the samples were simulated, or "".
+        notes: what was assumed in reading the mask.
     """
 
     image: np.ndarray
@@ -32,6 +33,7 @@ class ScanImage:
     solver: Reconstruction | None
     nrmse: float | None
     simulated: str
+    notes: list[str]
 
 
 def check_penalty(penalty: str, lam: float | None) -> None:
@@ -62,7 +64,8 @@ def reconstruct_scan(
             "from it. Give a fully sampled scan."
         )
     shape = measured.encoding.sample_shape
-    weights = measured.weights(mask_of(mask.source, shape) if mask else np.ones(shape))
+    grid, notes = mask.on(shape, settings) if mask else (np.ones(shape), [])
+    weights = measured.weights(grid)
     if not weights.any():
         raise InputError(f"The mask selects nothing that {scan.name} acquired. Give another.")
     reconstructor = reconstructor_named(penalty)
@@ -71,4 +74,6 @@ def reconstruct_scan(
     if not np.isfinite(image).all():
         raise InputError("The reconstruction overflowed. Lower `lam`, or rescale the data.")
     error = None if scan.undersampled else float(nrmse(image, measured.reference))
-    return ScanImage(np.asarray(image), float(weights.mean()), solver, error, measured.simulated)
+    return ScanImage(
+        np.asarray(image), float(weights.mean()), solver, error, measured.simulated, notes
+    )

@@ -110,9 +110,9 @@ def acquired_of(scan: Scan, settings: Settings, shape: tuple[int, int]) -> np.nd
 
 
 def mask_of(source: Path | np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A boolean mask of the given shape, from a file or an array (one value per line will do)."""
+    """A boolean mask of the given shape, from a file or an array, with nothing moved."""
     if not isinstance(source, np.ndarray):
-        return np.broadcast_to(read_mask(source, (shape[-2], shape[-1])), shape)
+        return np.broadcast_to(read_mask(source, (shape[-2], shape[-1]), centring="centre"), shape)
     if source.shape not in (shape, shape[-1:]) or not np.isin(source, (0, 1)).all():
         raise InputError(f"A mask of shape {source.shape} is not a {shape} grid of 0s and 1s.")
     return np.broadcast_to(source.astype(bool), shape)

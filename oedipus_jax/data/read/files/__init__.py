@@ -9,7 +9,7 @@ from oedipus_jax.data.read.files._containers import (
     open_hdf5,
 )
 from oedipus_jax.data.read.files._damage import check_complete, reading
-from oedipus_jax.data.read.files._formats import detect_format, locate
+from oedipus_jax.data.read.files._formats import detect_format, locate, split_choices
 from oedipus_jax.data.read.files._source import (
     EPI,
     MAGNITUDE_NOTE,
@@ -65,6 +65,7 @@ __all__ = [
     "read_columns",
     "read_rows",
     "reading",
+    "split_choices",
     "to_number",
     "unused_flags",
 ]

@@ -41,18 +41,29 @@ _SUFFIXES = {
 
 
 def locate(path: str | os.PathLike[str]) -> Path:
-    """The existing file or folder that `path` names; a BART pair goes by its .cfl."""
+    """The existing file or folder that `path` names; a BART pair goes by its .cfl.
+
+    A file's name may be followed by choices, for `split_choices`.
+    """
     path = Path(path).expanduser()
     try:
         if path.suffix == ".hdr" and path.with_suffix(".cfl").is_file():
             return path.with_suffix(".cfl")
-        if path.exists():
+        if path.exists() or split_choices(path)[1]:
             return path
         if (data := Path(f"{path}.cfl")).is_file():
             return data
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from error
     raise InputError(f"{path} does not exist. Check the path.")
+
+
+def split_choices(path: Path) -> tuple[Path, list[str]]:
+    """The file and the choices in a path such as masks.mat:R4:0, or the path and no choices."""
+    name, *choices = path.name.split(":")
+    if choices and not path.exists() and (file := path.parent / name).is_file():
+        return locate(file), choices
+    return path, []
 
 
 def detect_format(path: Path) -> str | None:

@@ -24,21 +24,24 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def read_rows(path: Path) -> list[Row]:
-    """The rows that hold something, without comments and without columns that are empty."""
+def read_rows(path: Path, blanks: bool = False) -> list[Row]:
+    """The rows without comments. Empty rows and columns are dropped, unless `blanks` count."""
     check_size((path.stat().st_size,), FIXED_LIMITS)
     raw = path.read_bytes()
     # Numbers are ASCII in every code page, so only their labels can fail to decode.
     text = (
         raw.decode(text_encoding(raw), errors="replace").replace("\x1a", "").replace("\u2212", "-")
     )
-    lines = ["" if _REMARK.match(line) else line for line in text.splitlines()]
+    remarks = {n for n, line in enumerate(text.splitlines(), 1) if _REMARK.match(line)}
+    lines = ["" if n in remarks else line for n, line in enumerate(text.splitlines(), 1)]
     filled = [line for line in lines if line.strip()]
     # Commas come last: beside another delimiter they are decimal marks.
     common = (d for d in "\t;|," if 2 * sum(d in line for line in filled) > len(filled))
     delimiter = next(common, " ")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    if blanks:
+        return [Row(n, row) for n, row in rows if n not in remarks]
     used = sorted({i for _, cells in rows for i, cell in enumerate(cells) if cell})
     return [Row(n, [row[i] for i in used if i < len(row)]) for n, row in rows if any(row)]
 

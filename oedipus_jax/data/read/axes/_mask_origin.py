@@ -1,0 +1,53 @@
+"""Where a mask has its k-space origin, judged by where it is dense."""
+
+import math
+
+import numpy as np
+from scipy.special import rel_entr
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data._grid import centre_slice
+
+_EVIDENT = 8.0  # a log-likelihood ratio that fewer than one random mask in a thousand reach
+_SPARSE = 0.45  # the inverse of a mask with R of 2 or more samples more than this
+_FULL = 0.75  # the least density about an origin, where a block on one side of it gives a half
+
+
+def _evidence(mask: np.ndarray) -> float:
+    """How strongly some window about the centre is denser than the mask as a whole."""
+    mean, best = mask.mean(), 0.0
+    for side in np.unique(np.geomspace(2, max(2, max(mask.shape) / 2), 24).round()):
+        sides = (math.ceil(side * n / max(mask.shape)) for n in mask.shape)
+        window = mask[tuple(map(centre_slice, mask.shape, sides))]
+        if (density := window.mean()) > max(mean, min(_FULL, 3 * mean)):
+            divergence = rel_entr([density, 1 - density], [mean, 1 - mean]).sum()
+            best = max(best, window.size * divergence)
+    return best
+
+
+def _middle_density(mask: np.ndarray) -> float:
+    return float(mask[tuple(centre_slice(n, max(n // 4, 1)) for n in mask.shape)].mean())
+
+
+def cornered_axes(mask: np.ndarray) -> tuple[int, ...]:
+    """The axes on which a mask has its origin at index 0. One that looks inverted is refused."""
+    varying = [a for a in range(mask.ndim) if np.any(mask.any(a) != mask.all(a))]
+    if not varying:
+        return ()
+    plane = mask[tuple(slice(None) if axis in varying else 0 for axis in range(mask.ndim))]
+    shifts = [(), (0,)] if plane.ndim == 1 else [(), (0, 1), (0,), (1,)]
+    views = {axes: np.fft.fftshift(plane, axes) if axes else plane for axes in shifts}
+    best = max(views, key=lambda axes: _evidence(views[axes]))
+    score, others = _evidence(views.pop(best)), views.values()
+    if sparse := plane.mean() <= _SPARSE:
+        alone = max(map(_evidence, others)) < score / 3
+    else:  # An inverted mask is dense all round its edge, and a shifted one at a single spot.
+        alone = plane.ndim == 2 and max(map(_middle_density, others)) < plane.mean()
+    if best and score >= _EVIDENT and alone:
+        return tuple(varying[axis] for axis in best)
+    if not sparse and _evidence(~plane) >= _EVIDENT:
+        raise InputError(
+            "The mask is dense at the edge of k-space and leaves out the centre. If it is true "
+            "where samples are skipped, invert it; if its origin is in the corner, apply fftshift."
+        )
+    return ()

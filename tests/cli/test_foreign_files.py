@@ -1,0 +1,19 @@
+"""Files that other programs wrote, through the commands."""
+
+import numpy as np
+
+from oedipus_jax.data import read_mask
+
+
+def test_a_mask_with_its_origin_in_the_corner_is_centred_with_a_note(oedipus, scans):
+    mask = np.zeros((24, 20), bool)
+    mask[7:17, 6:14] = True
+    np.savez("masks.npz", a=np.fft.ifftshift(mask), b=mask)
+    assert "masks.npz:a" in oedipus("export", "masks.npz", "--out", "a.npy", status=2)
+    assert "corner" in oedipus("export", "masks.npz:a", "--out", "a.npy")
+    np.testing.assert_array_equal(read_mask("a.npy", centring="centre"), mask)
+    for name in "ab":
+        arguments = "--mask", f"masks.npz:{name}", "--penalty", "zero-filled"
+        printed = oedipus("recon", scans[0], *arguments, "--out", f"image-{name}.npy")
+        assert ("corner" in printed) == (name == "a")
+    np.testing.assert_array_equal(np.load("image-a.npy"), np.load("image-b.npy"))
