@@ -50,8 +50,8 @@ def load_scans(
     maps and a SENSE image. `Scan.notes` says what was assumed, and `options` overrides it.
 
     Args:
-        paths: NumPy, MATLAB, BART, ISMRMRD, fastMRI, Siemens twix, NIfTI or DICOM files, or
-            folders of them. In a folder, each DICOM series counts as one file.
+        paths: NumPy, MATLAB, BART, ISMRMRD, fastMRI, Siemens twix, Bruker, NIfTI or DICOM files,
+            or folders of them. In a folder, each DICOM series counts as one file.
         options: which slices to take, and how to read bare arrays.
         allow_undersampled: also accept scans that can be reconstructed but not designed from.
 
@@ -129,7 +129,9 @@ def _read_scans(
                 found = with_maps(found, maps, source, index, options)
             scan = _prepared(found, options, allow_undersampled)
             path = source.files[index] if source.files else files[0]
-            name, notes = path.name, [*given.notes, *source.notes, *scan.notes]
+            # Every Bruker experiment's file is called fid.
+            name = path.resolve().parent.name if path.name == "fid" else path.name
+            notes = [*given.notes, *source.notes, *scan.notes]
             if source.count > 1:
                 name += f"[{index}]"
                 notes.append(f"Slice {index} of 0 to {source.count - 1} (`slices`, `spread`).")

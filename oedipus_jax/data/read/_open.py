@@ -9,6 +9,7 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data.read._bare import bare_source, picture_source
 from oedipus_jax.data.read._bart import bart_source
+from oedipus_jax.data.read._bruker import bruker_files, bruker_source, check_not_a_study
 from oedipus_jax.data.read._dicom import dicom_header, dicom_source, shows_anatomy
 from oedipus_jax.data.read._fastmri import fastmri_source, is_fastmri
 from oedipus_jax.data.read._ismrmrd import find_group, ismrmrd_source
@@ -43,6 +44,8 @@ def folder_inputs(folder: Path, maps_path: Path | None) -> list[Input]:
     inputs: dict[object, list[Path]] = {}
     anatomy: set[object] = set()
     with reading(folder):
+        if experiment := bruker_files(folder):
+            return [Input(experiment)]
         entries = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
     if folder / "design.json" in entries:
         entries = [path for path in entries if not _DESIGN_OUTPUT.fullmatch(path.name)]
@@ -61,6 +64,7 @@ def folder_inputs(folder: Path, maps_path: Path | None) -> list[Input]:
                     if shows_anatomy(path, header):
                         anatomy.add(series)
     if not inputs:
+        check_not_a_study(folder)
         raise InputError(
             f"{folder} holds no scans. Name the folder that the files are directly in."
         )
@@ -72,6 +76,8 @@ def folder_inputs(folder: Path, maps_path: Path | None) -> list[Input]:
 def open_source(files: list[Path], options: LoadOptions, stack: ExitStack) -> Source:
     """One file, or the files of a DICOM series; `stack` closes them."""
     path = files[0]
+    if path.name == "fid" and bruker_files(path.parent):
+        return bruker_source(path, options)
     kind = detect_format(path)
     if kind == "dicom":
         return dicom_source(files, options)
