@@ -39,9 +39,24 @@ def export(
     ] = None,
     calib: Annotated[int | None, _pulseq("N", "The centre to label; the design's.")] = None,
     readout: Annotated[int | None, _pulseq("N", "Samples in a readout.")] = None,
-    thickness: Annotated[float | None, _pulseq("X", "Of a 2D slice, in metres; 0.005.")] = None,
+    thickness: Annotated[
+        float | None, _pulseq("X", "Metres excited; 0.005, or 85% of a 3D field of view.")
+    ] = None,
     flip_angle: Annotated[float | None, _pulseq("X", "Degrees; 10.")] = None,
     tr: Annotated[float | None, _pulseq("X", "Seconds; the shortest possible.")] = None,
+    te: Annotated[float | None, _pulseq("X", "Seconds; the shortest possible.")] = None,
+    oversampling: Annotated[int | None, _pulseq("N", "Of the readout; 1.")] = None,
+    dwell: Annotated[float | None, _pulseq("X", "Seconds a sample; 20e-6 / oversampling.")] = None,
+    dummies: Annotated[int | None, _pulseq("N", "Repetitions unread; until steady state.")] = None,
+    max_grad: Annotated[float | None, _pulseq("X", "Of the gradient vector, in mT/m; 24.")] = None,
+    max_slew: Annotated[float | None, _pulseq("X", "T/m/s; 100.")] = None,
+    rf_dead_time: Annotated[float | None, _pulseq("X", "Seconds; 100e-6.")] = None,
+    rf_ringdown_time: Annotated[float | None, _pulseq("X", "Seconds; 30e-6.")] = None,
+    adc_dead_time: Annotated[float | None, _pulseq("X", "Seconds; 10e-6.")] = None,
+    bart_axes: Annotated[
+        str | None,
+        typer.Option(metavar="xy|yz", help="For .cfl: the axes that your k-space's plane is on."),
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a mask for BART, MATLAB, fastMRI, a spreadsheet or a Pulseq scanner."""
@@ -57,6 +72,16 @@ def export(
         "thickness": thickness,
         "flip_angle": flip_angle,
         "tr": tr,
+        "te": te,
+        "oversampling": oversampling,
+        "dwell": dwell,
+        "dummies": dummies,
+        "max_grad": max_grad,
+        "max_slew": max_slew,
+        "rf_dead_time": rf_dead_time,
+        "rf_ringdown_time": rf_ringdown_time,
+        "adc_dead_time": adc_dead_time,
+        "bart_axes": bart_axes,
     }
     given = {name: value for name, value in options.items() if value is not None}
     shape = None if matrix is None else parse_size(matrix)

@@ -51,6 +51,19 @@ def test_bart_reconstructs_with_the_exported_mask(tmp_path, mode):
     assert error(image, scan.image) < 0.25
 
 
+@pytest.mark.parametrize(("axes", "sizes"), [("xy", (9, 12, 1)), ("yz", (1, 9, 12))])
+def test_bart_axes_can_follow_the_kspace(tmp_path, mode, axes, sizes):
+    export_mask(make_mask(mode), tmp_path / "a.cfl", bart_axes=axes)
+    assert load_cfl(tmp_path / "a").shape[:3] == sizes
+    np.testing.assert_array_equal(read_mask(tmp_path / "a.cfl"), make_mask(mode))
+
+
+def test_the_centre_is_counted_as_fastmri_places_it(tmp_path):
+    export_mask([0, 0, 1, 1, 1, 1, 0, 0, 0], tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert file.attrs["num_low_frequency"] == 3
+
+
 def test_fastmri_style_mask_is_a_list_of_lines(tmp_path):
     export_mask(np.tile([1, 0, 0, 1, 1, 0, 0, 1], (5, 1)), tmp_path / "a.h5")
     with h5py.File(tmp_path / "a.h5") as file:
@@ -130,6 +143,11 @@ def test_bad_masks_are_refused(tmp_path, text, cause):
         ("a.csv", {"mode": "lines"}, "columns"),
         ("a.npy", {"fov": 0.2}, "Only a Pulseq"),
         ("a.seq", {"fov": 256}, "metres"),
+        ("a.seq", {"te": 1e-4}, "`te` is 0.0001"),
+        ("a.seq", {"rf_dead_time": 100}, "seconds"),
+        ("a.seq", {"oversampling": 1.5}, "whole number"),
+        ("a.seq", {"fov": 0.02, "dwell": 2e-6}, "`dwell`"),
+        ("a.npy", {"bart_axes": "xy"}, "only for a .cfl"),
         ("a.seq", {"calib": 6}, "no fully sampled centre"),
     ],
 )
@@ -145,12 +163,12 @@ def test_bad_exports_write_nothing(tmp_path, name, settings, cause):
 def test_the_sequence_acquires_exactly_the_mask(tmp_path, mode, order, fov, tr):
     pulseq = pytest.importorskip("pypulseq")
     mask = make_mask(mode)
-    export_mask(mask, tmp_path / "a.seq", order=order, fov=fov, calib=2, tr=tr)
+    export_mask(mask, tmp_path / "a.seq", order=order, fov=fov, calib=2, tr=tr, dummies=3)
     sequence = pulseq.Sequence()
     sequence.read(str(tmp_path / "a.seq"))
     assert sequence.check_timing() == (True, [])
     size = np.array(sequence.get_definition("MatrixSize"), int)
-    assert size.tolist() == ([9, 12, 1] if mode == "lines" else [12, 9, 12])
+    assert size.tolist() == ([12, 12, 1] if mode == "lines" else [12, 9, 12])
     assert sequence.get_definition("kSpaceCenterLine") == size[1] // 2
     positions, _, excitations, _, times = sequence.calculate_kspace()
     indices = positions.T * sequence.get_definition("FOV") + size // 2
@@ -158,7 +176,7 @@ def test_the_sequence_acquires_exactly_the_mask(tmp_path, mode, order, fov, tr):
     x, ky, kz = np.rint(indices).astype(int).T.reshape(3, -1, size[0])
     hits = np.zeros(size, int)
     np.add.at(hits, (x, ky, kz), 1)
-    np.testing.assert_array_equal(hits, np.broadcast_to(mask.reshape(-1, *size[1:]), size))
+    np.testing.assert_array_equal(hits, np.broadcast_to(mask.reshape(-1, *size[1:])[:1], size))
     labels = sequence.evaluate_labels(evolution="adc")
     np.testing.assert_array_equal([labels["LIN"], labels["PAR"]], [ky[:, 0], kz[:, 0]])
     central = np.isin(ky[:, 0] - size[1] // 2, (-1, 0)) & np.isin(kz[:, 0] - size[2] // 2, (-1, 0))

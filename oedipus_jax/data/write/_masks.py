@@ -13,7 +13,8 @@ from oedipus_jax._errors import InputError
 from oedipus_jax._files import atomic_path, check_writable
 from oedipus_jax.data.read import cfl_pair, checked_mask
 from oedipus_jax.data.write._cfl import write_cfl
-from oedipus_jax.data.write._pulseq import Protocol, write_sequence
+from oedipus_jax.data.write._protocol import Protocol
+from oedipus_jax.data.write._pulseq import write_sequence
 from oedipus_jax.data.write._schedule import Schedule, make_schedule
 from oedipus_jax.data.write._table import write_table
 
@@ -22,11 +23,15 @@ _ALIASES = {"hdr": "cfl", "hdf5": "h5"}
 
 
 def _write_fastmri(stream: IO[bytes], mask: np.ndarray, schedule: Schedule) -> None:
-    centre = 0
-    while schedule.has_full_centre(centre + 1):
-        centre += 1
+    plane, centre = np.asarray(mask.any(axis=0) if schedule.is_lines else mask), 0
+    for width in range(1, min(plane.shape) + 1):
+        # fastMRI starts a centre of even width on an odd axis one line later than we do.
+        if plane[
+            tuple(slice((n - width + 1) // 2, (n + width + 1) // 2) for n in plane.shape)
+        ].all():
+            centre = width
     with h5py.File(stream, "w") as file:
-        file["mask"] = (mask.any(axis=0) if schedule.is_lines else mask).astype(np.float32)
+        file["mask"] = plane.astype(np.float32)
         file["mask_shape"] = mask.shape
         file.attrs["acceleration"] = np.prod(schedule.size[1:]) / len(schedule.encodings)
         file.attrs["num_low_frequency"] = centre
@@ -58,6 +63,16 @@ def export_mask(
     thickness: float | None = None,
     flip_angle: float | None = None,
     tr: float | None = None,
+    te: float | None = None,
+    oversampling: int | None = None,
+    dwell: float | None = None,
+    dummies: int | None = None,
+    max_grad: float | None = None,
+    max_slew: float | None = None,
+    rf_dead_time: float | None = None,
+    rf_ringdown_time: float | None = None,
+    adc_dead_time: float | None = None,
+    bart_axes: str | None = None,
 ) -> list[Path]:
     """Write a centred (row, column) mask for another program or for the scanner.
 
@@ -68,12 +83,25 @@ def export_mask(
         overwrite: whether to replace an existing file.
         mode: "lines" (2D) or "points" (3D, with ky along the rows and kz along the columns).
             By default a mask of whole columns is lines.
-        fov: seq only, like all below. Metres along the rows and the columns; 0.256 by default.
+        fov: seq only, like all below but the last. Metres along the rows and the columns;
+            0.256 by default.
         calib: width of the fully sampled centre to label as calibration data.
         readout: samples in a readout. By default the mask's rows, or its longer side for points.
-        thickness: of a 2D slice, in metres; 0.005 by default.
+            It is rounded up until the receiver takes a multiple of 4.
+        thickness: excited, in metres: 0.005 for a slice, and 85% of the field of view for a slab.
         flip_angle: in degrees; 10 by default.
         tr: repetition time in seconds; the shortest possible by default.
+        te: echo time in seconds; the shortest possible by default.
+        oversampling: of the readout, a whole factor; 1 by default.
+        dwell: seconds from one sample to the next; 20e-6 over `oversampling` by default.
+        dummies: repetitions before the first readout. By default enough for the steady state.
+        max_grad: the most that the gradient vector may reach, in mT/m; 24 by default.
+        max_slew: and its rate of change, in T/m/s; 100 by default.
+        rf_dead_time: seconds that the scanner needs before a pulse; 100e-6 by default.
+        rf_ringdown_time: and after it; 30e-6 by default.
+        adc_dead_time: and around a readout; 10e-6 by default.
+        bart_axes: cfl only. "xy" for (X, Y, 1) or "yz" for (1, Y, Z), as the k-space has them.
+            By default "xy" for lines and "yz" for points.
 
     Returns:
         The files written: two for BART, and otherwise one.
@@ -93,7 +121,23 @@ def export_mask(
             f"Use one of the suffixes {', '.join('.' + name for name in MASK_FORMATS)}."
         )
     schedule = make_schedule(grid, order, mode)
-    protocol = Protocol(fov, calib, readout, thickness, flip_angle, tr)
+    protocol = Protocol(
+        fov,
+        calib,
+        readout,
+        thickness,
+        flip_angle,
+        tr,
+        te,
+        oversampling,
+        dwell,
+        dummies,
+        max_grad,
+        max_slew,
+        rf_dead_time,
+        rf_ringdown_time,
+        adc_dead_time,
+    )
     if kind != "seq" and protocol != Protocol():
         given = ", ".join(
             f"`{name}`" for name, value in vars(protocol).items() if value is not None
@@ -101,12 +145,15 @@ def export_mask(
         raise InputError(f"Only a Pulseq sequence has a use for {given}. Export to .seq instead.")
     if kind not in ("csv", "seq") and order != "linear":
         raise InputError(f"A .{kind} file keeps no order. Export to .csv or .seq instead.")
+    if bart_axes is not None and (kind != "cfl" or bart_axes not in ("xy", "yz")):
+        raise InputError(f"`bart_axes` is {bart_axes!r}. Give xy or yz, and only for a .cfl file.")
     files = cfl_pair(path) if kind == "cfl" else [path]
     check_writable(files, overwrite)
     if kind == "seq":
         write_sequence(path, schedule, protocol)
     elif kind == "cfl":
-        write_cfl(path, grid.reshape(schedule.size))
+        on_xy = schedule.is_lines if bart_axes is None else bart_axes == "xy"
+        write_cfl(path, grid if on_xy else grid[None])
     elif kind == "csv":
         facts = (*schedule.size, len(schedule.encodings))
         rows = ((n, ky, kz, *facts) for n, (ky, kz) in enumerate(schedule.encodings.tolist()))

@@ -1,0 +1,95 @@
+"""The settings of a Pulseq sequence, with their defaults and their sensible ranges."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from oedipus_jax._errors import InputError
+from oedipus_jax.data.write._schedule import Schedule
+
+_ADC_DIVISOR, _MOST_SAMPLES = 4, 8192  # what Siemens' receivers take in one readout
+_SLAB = 0.85  # of the field of view: the slab's flanks then end inside it, and nothing folds in
+
+
+class _Range(NamedTuple):
+    default: float
+    low: float
+    high: float
+    unit: str = ""
+
+
+# The defaults are ones that clinical whole-body systems meet. The ranges catch wrong units.
+_RANGES = {
+    "fov": _Range(0.256, 0.01, 1, " metres"),
+    "readout": _Range(0, 2, _MOST_SAMPLES),
+    "thickness": _Range(0.005, 0.0005, 0.1, " metres"),
+    "flip_angle": _Range(10, 0.1, 90, " degrees"),
+    "tr": _Range(0, 0, 3, " seconds"),
+    "te": _Range(0, 0, 0.5, " seconds"),
+    "oversampling": _Range(1, 1, 8),
+    "dwell": _Range(20e-6, 1e-6, 1e-3, " seconds"),
+    "dummies": _Range(0, 0, 10_000),
+    "max_grad": _Range(24, 1, 2000, " mT/m"),
+    "max_slew": _Range(100, 1, 20_000, " T/m/s"),
+    "rf_dead_time": _Range(100e-6, 0, 2e-3, " seconds"),
+    "rf_ringdown_time": _Range(30e-6, 0, 2e-3, " seconds"),
+    "adc_dead_time": _Range(10e-6, 0, 2e-3, " seconds"),
+}
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """The sequence's settings as `export_mask` documents them; None is the default."""
+
+    fov: float | tuple[float, float] | None = None
+    calib: int | None = None
+    readout: int | None = None
+    thickness: float | None = None
+    flip_angle: float | None = None
+    tr: float | None = None
+    te: float | None = None
+    oversampling: int | None = None
+    dwell: float | None = None
+    dummies: int | None = None
+    max_grad: float | None = None
+    max_slew: float | None = None
+    rf_dead_time: float | None = None
+    rf_ringdown_time: float | None = None
+    adc_dead_time: float | None = None
+
+    def get(self, name: str, **changes: Any) -> float:
+        """A setting within its range. `changes` gives a default or bounds that depend on others."""
+        value, (default, low, high, unit) = getattr(self, name), _RANGES[name]._replace(**changes)
+        if value is not None and not (low <= value <= high and (unit or value == int(value))):
+            kind = "a value" if unit else "a whole number"
+            raise InputError(f"`{name}` is {value:g}. Give {kind} from {low:g} to {high:g}{unit}.")
+        return default if value is None else value
+
+
+class Geometry(NamedTuple):
+    """The matrix and the field of view along x, y and z, and the thickness that is excited."""
+
+    size: list[int]
+    fov: list[float]
+    thickness: float
+    asked: int  # the samples in a readout before they were rounded up
+
+
+def sequence_geometry(schedule: Schedule, protocol: Protocol) -> Geometry:
+    """2D for lines and 3D for points."""
+    sides = [None] if protocol.fov is None else np.ravel(protocol.fov).tolist()
+    if len(sides) not in (1, 2):
+        raise InputError("Give `fov` as one length, or two: along the rows and the columns.")
+    rows, columns = (Protocol(fov=side).get("fov") for side in (sides[0], sides[-1]))
+    nx, ny, nz = schedule.size
+    factor = int(protocol.get("oversampling"))
+    default = nx if nx > 1 else max(ny, nz)
+    asked = int(protocol.get("readout", default=default, high=_MOST_SAMPLES // factor))
+    size = [asked + -asked % (_ADC_DIVISOR // math.gcd(_ADC_DIVISOR, factor)), ny, nz]
+    if schedule.is_lines:
+        thickness = protocol.get("thickness")
+        return Geometry(size, [rows, columns, thickness], thickness, asked)
+    thickness = protocol.get("thickness", default=_SLAB * columns, high=columns)
+    return Geometry(size, [max(rows, columns), rows, columns], thickness, asked)

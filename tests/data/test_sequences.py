@@ -1,0 +1,89 @@
+"""The sequence on a site's own scanner, and the way back from it."""
+
+import numpy as np
+import pytest
+from data.makers import error, twix_measurement
+
+from oedipus_jax.cli import main
+from oedipus_jax.data import demo_scan, export_mask
+from oedipus_jax.data.write import describe_sequence
+
+pulseq = pytest.importorskip("pypulseq")
+LINES = np.tile(np.isin(np.arange(24), [0, 2, 4, 6, *range(8, 17), 18, 20, 22]), (30, 1))
+POINTS = np.indices((20, 16)).sum(axis=0) % 2 == 0
+POINTS[5:15, 3:13] = True
+SITE = {"rf_dead_time": 72e-6, "rf_ringdown_time": 54e-6, "adc_dead_time": 45e-6}
+
+
+def written(path, mask, **settings):
+    export_mask(mask, path, **settings)
+    sequence = pulseq.Sequence(pulseq.Opts(**{name: settings.get(name, 0) for name in SITE}))
+    sequence.read(str(path))
+    assert sequence.check_timing() == (True, [])
+    return sequence
+
+
+@pytest.mark.parametrize("mask", [LINES, np.eye(20, 16)], ids=["lines", "points"])
+def test_a_sites_limits_hold_at_any_tilt(tmp_path, mask):
+    limits = {"max_grad": 12, "max_slew": 40, "te": 0.012, "tr": 0.03, "dwell": 33.3e-6}
+    settings = {"fov": 0.04, "oversampling": 3, "dummies": 2, "flip_angle": 60, **limits, **SITE}
+    sequence = written(tmp_path / "a.seq", mask, **settings)
+    waveforms = sequence.waveforms()[:3]
+    times = np.unique(np.hstack(waveforms)[0].round(9))
+    gradients = np.array([np.interp(times, *axis, 0, 0) for axis in waveforms]) / 42.576e6
+    assert 0.008 < np.linalg.norm(gradients, axis=0).max() <= 0.012
+    assert np.linalg.norm(np.diff(gradients) / np.diff(times), axis=0).max() <= 40.01
+    _, _, excitations, _, samples = sequence.calculate_kspace()
+    count = len(samples) // (len(excitations) - 2)
+    assert count % 4 == 0 and samples[1] - samples[0] == pytest.approx(33.3e-6)
+    assert samples[count // 2] - excitations[2] == pytest.approx(0.012, abs=1e-5)
+    np.testing.assert_allclose(np.diff(excitations), 0.03)
+
+
+def test_the_signal_is_steady_and_the_rounding_is_told(tmp_path):
+    sequence = written(tmp_path / "a.seq", LINES, tr=0.02)
+    decay, magnetisation = np.exp(-0.02 / 1.4), [1.0]
+    for _ in range(2000):
+        magnetisation.append(1 - decay + decay * np.cos(np.pi / 18) * magnetisation[-1])
+    dummies = len(sequence.rf_times()[0]) - LINES[0].sum()
+    assert magnetisation[dummies] < 1.05 * magnetisation[-1] < magnetisation[dummies - 1]
+    assert "32x24x1 (readout rounded up from 30)" in describe_sequence(tmp_path / "a.seq")
+
+
+def test_the_slab_stays_inside_the_field_of_view(tmp_path):
+    block = written(tmp_path / "a.seq", np.eye(8), fov=0.2, dummies=0).get_block(1)
+    z = np.linspace(0, 0.2, 201)
+    waves = np.exp(2j * np.pi * block.gz.amplitude * np.outer(z, block.rf.t))
+    profile = np.abs(waves @ block.rf.signal) / np.abs(block.rf.signal.sum())
+    assert profile[z <= 0.07].min() > 0.95 and profile[z >= 0.1].max() < 0.02
+
+
+@pytest.mark.parametrize(("mask", "factor"), [(LINES, 2), (POINTS, 1)], ids=["lines", "points"])
+def test_the_object_comes_back_from_the_sequences_own_gradients(tmp_path, mask, factor):
+    scan, lines = demo_scan(mask.shape, 6), mask is LINES
+    settings = {"calib": 8, "oversampling": factor, "dummies": 1, "order": "centre-out"}
+    sequence = written(tmp_path / "a.seq", mask, readout=None if lines else 4, **settings)
+    size, fov = (np.array(sequence.get_definition(name)) for name in ("MatrixSize", "FOV"))
+    cycles = sequence.calculate_kspace()[0] * fov[:, None]
+    rows, columns = (
+        np.exp(-2j * np.pi * np.outer(k, np.arange(n) - n // 2) / n)
+        for k, n in zip(cycles[:2] if lines else cycles[1:], mask.shape, strict=True)
+    )
+    signal = np.einsum("sr,irc,sc->is", rows, scan.maps * scan.image, columns, optimize=True)
+    labels = sequence.evaluate_labels(evolution="adc")
+    readouts = [
+        {"data": data, "kspace_encode_step_1": int(line), "kspace_encode_step_2": int(partition)}
+        | {"flags": ["PATREFSCAN", "PATREFANDIMASCAN"] * int(reference)}
+        for data, line, partition, reference in zip(
+            np.split(signal, len(labels["LIN"]), axis=1),
+            *np.broadcast_arrays(*(labels[name] for name in ("LIN", "PAR", "REF"))),
+            strict=True,
+        )
+    ]
+    name = 'tSequenceFileName = "%CustomerSeq%\\pulseq"'
+    centre = tuple(int(n) // 2 for n in size[1:])
+    raw, out = tmp_path / "a.dat", tmp_path / "image.npy"
+    raw.write_bytes(twix_measurement(readouts, centre=centre, factor=factor, settings=name))
+    assert main(["recon", raw, "--penalty", "wavelet", "--out", out]) == 0
+    image, truth = np.abs(np.load(out)), np.abs(scan.image)
+    assert error(image * np.linalg.norm(truth) / np.linalg.norm(image), truth) < 0.08
