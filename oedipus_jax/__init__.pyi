@@ -5,6 +5,7 @@ from .data import export_mask as export_mask
 from .data import load_scans as load_scans
 from .data import read_mask as read_mask
 from .studies import evaluate as evaluate
+from .studies import make_mask as make_mask
 from .studies.design import Design as Design
 from .studies.design import Pattern as Pattern
 from .studies.design import SingularBoundError as SingularBoundError

@@ -18,10 +18,20 @@ from oedipus_jax.cli._evaluate import evaluate, recon
 from oedipus_jax.cli._export import export
 from oedipus_jax.cli._flags import flag_of, with_generated_flags
 from oedipus_jax.cli._help import ShortHelp
+from oedipus_jax.cli._mask import mask
 from oedipus_jax.cli._print import FLAGS, warn
 from oedipus_jax.cli._run import run
 
-_COMMANDS: tuple[Callable[..., None], ...] = (demo, info, design, recon, evaluate, export, run)
+_COMMANDS: tuple[Callable[..., None], ...] = (
+    demo,
+    info,
+    design,
+    recon,
+    evaluate,
+    mask,
+    export,
+    run,
+)
 _INPUT_FAULT, _INTERRUPTED = 2, 130
 
 
@@ -73,7 +83,7 @@ def _running(command: Callable[..., None]) -> Callable[..., None]:
     def wrapped(**arguments: Any) -> None:
         FLAGS.set({name: flag_of(name) for name in arguments})
         try:
-            if command is export:  # It has no use for JAX.
+            if command in (mask, export):  # They compile nothing worth keeping.
                 return command(**arguments)
             from oedipus_jax.studies.running import owning_process
 

@@ -1,6 +1,8 @@
 """The usual sampling patterns, at exact counts. Each returns one boolean per candidate group."""
 
+from oedipus_jax.search.baselines._curves import pseudo_radial, pseudo_spiral
 from oedipus_jax.search.baselines._fastmri import fastmri_equispaced, fastmri_random
+from oedipus_jax.search.baselines._gaussian import gaussian
 from oedipus_jax.search.baselines._poisson import EXPONENTS, poisson_disc
 from oedipus_jax.search.baselines._spread import spread
 from oedipus_jax.search.baselines._uniform import Lattice, lattices, uniform
@@ -10,8 +12,11 @@ __all__ = [
     "Lattice",
     "fastmri_equispaced",
     "fastmri_random",
+    "gaussian",
     "lattices",
     "poisson_disc",
+    "pseudo_radial",
+    "pseudo_spiral",
     "spread",
     "uniform",
 ]

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from oedipus_jax import make_mask, read_mask
+
+BOTH = ["uniform", "poisson", "variable-density", "gaussian"]
+CURVES = ["pseudo-radial", "golden-angle", "pseudo-spiral"]
+KINDS = [(kind, "points") for kind in BOTH + CURVES]
+KINDS += [(kind, "lines") for kind in [*BOTH, "fastmri-random", "fastmri-equispaced"]]
+
+
+@pytest.mark.parametrize(("kind", "mode"), KINDS)
+def test_counts_are_exact_and_seeds_repeat(kind, mode):
+    for shape, acceleration, calib in [((64, 10), 1, 0), ((33, 37), 4, 5), ((3, 7), 6.5, 0)]:
+        mask = make_mask(kind, shape, acceleration, mode=mode, calib=calib)
+        groups = mask[0] if mode == "lines" else mask
+        assert mask.shape == shape and groups.sum() == groups.size // acceleration
+        assert not calib or mask[14:19, 16:21].all()
+    first, again, other = (make_mask(kind, (40, 64), 4, mode=mode, seed=n) for n in (0, 0, 5))
+    assert np.array_equal(first, again) and np.array_equal(first, other) == (kind == "uniform")
+
+
+@pytest.mark.parametrize("kind", ["gaussian", *CURVES])
+def test_the_density_falls_from_the_centre(kind):
+    mask = make_mask(kind, (96, 96), 6)
+    assert mask[48, 48] and mask[36:60, 36:60].mean() > 1.8 * mask.mean()
+
+
+def test_spokes_are_straight_and_pass_through_the_centre():
+    mask = make_mask("pseudo-radial", (65, 65), 8)
+    assert np.mean(mask != mask[::-1, ::-1]) < 0.001
+    rows, columns = np.nonzero(mask[::2, ::2])
+    assert mask[rows + 16, columns + 16].all()
+
+
+def test_the_command(oedipus):
+    arguments = "--shape", "48x40", "-R", 4, "--calib", 8, "--seed", 3, "--out", "mask.mat"
+    assert "480 of 1920" in oedipus("mask", "gaussian", *arguments)
+    expected = make_mask("gaussian", (48, 40), 4, calib=8, seed=3)
+    np.testing.assert_array_equal(read_mask("mask.mat"), expected)
+    assert "--overwrite" in oedipus("mask", "gaussian", *arguments, status=2)
+    assert "Choose from" in oedipus("mask", "star", *arguments, status=2)
+    lines = "--mode", "lines"
+    assert "--mode points" in oedipus("mask", "pseudo-spiral", *arguments, *lines, status=2)
