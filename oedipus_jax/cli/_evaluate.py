@@ -113,16 +113,20 @@ def evaluate(
     Example:
       oedipus evaluate other.h5 --train scan.h5 --mask design/mask_R4.npy --out results
     """
+    from oedipus_jax.data.read import check_options_used
     from oedipus_jax.studies import evaluate as run_evaluation
     from oedipus_jax.studies.problem import open_scans
     from oedipus_jax.studies.report import evaluation_paths
 
     options, changes = split_flags(flags)
     check_writable(evaluation_paths(out), overwrite)
+    tested = open_scans(inputs, options, complete=False)
+    trained = open_scans(training, options, complete=False) if training else []
+    check_options_used([*tested, *trained])
     evaluation = run_evaluation(
-        open_scans(inputs, options),
+        tested,
         masks,
-        training=open_scans(training, options) if training else None,
+        training=trained or None,
         baselines=baselines or None,
         self_calibrate=self_calibrate,
         progress=True,

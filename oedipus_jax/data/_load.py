@@ -29,6 +29,7 @@ from oedipus_jax.data.read import (
     ArraySource,
     Input,
     StoredArray,
+    check_options_used,
     folder_inputs,
     locate,
     open_maps,
@@ -52,7 +53,8 @@ def load_scans(
     Args:
         paths: NumPy, MATLAB, BART, ISMRMRD, fastMRI, Siemens twix, Bruker, NIfTI or DICOM files,
             or folders of them. In a folder, each DICOM series counts as one file.
-        options: which slices to take, and how to read bare arrays.
+        options: which slices to take, and how to read bare arrays. An option that has no
+            effect on any of the files is refused.
         allow_undersampled: also accept scans that can be reconstructed but not designed from.
 
     Returns:
@@ -66,7 +68,17 @@ def load_scans(
         >>> scan.maps.shape
         (4, 32, 24)
     """
-    options = options or LoadOptions()
+    scans = read_inputs(paths, options or LoadOptions(), allow_undersampled)
+    check_options_used(scans)
+    return scans
+
+
+def read_inputs(
+    paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    options: LoadOptions,
+    allow_undersampled: bool,
+) -> list[Scan]:
+    """`load_scans` for a part of the inputs: an option that these cannot use may be for others."""
     given = [locate(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     if not given:
         raise InputError("No input was given. Name a file or a folder.")

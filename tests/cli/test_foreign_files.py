@@ -17,3 +17,9 @@ def test_a_mask_with_its_origin_in_the_corner_is_centred_with_a_note(oedipus, sc
         printed = oedipus("recon", scans[0], *arguments, "--out", f"image-{name}.npy")
         assert ("corner" in printed) == (name == "a")
     np.testing.assert_array_equal(np.load("image-a.npy"), np.load("image-b.npy"))
+
+
+def test_a_flag_must_have_an_effect_on_one_of_the_inputs(oedipus, scans):
+    np.save("raw.npy", np.load(scans[0])["kspace"])
+    assert "--coil-axis has no effect" in oedipus("info", scans[0], "--coil-axis", 0, status=2)
+    oedipus("info", scans[0], "raw.npy", "--coil-axis", 0)

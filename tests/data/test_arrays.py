@@ -292,3 +292,17 @@ def test_the_results_of_a_design_are_never_taken_for_scans(tmp_path):
     assert [found.name for found in load_scans(tmp_path)] == ["scan.npz"]
     with pytest.raises(InputError, match="as a mask does"):
         load_scans(tmp_path / "mask_R2.5.npy")
+
+
+@pytest.mark.parametrize("option", [{"coil_axis": 0}, {"centring": "corner"}, {"domain": "kspace"}])
+def test_an_option_has_an_effect_on_some_file_or_is_refused(tmp_path, option):
+    save_scan(demo_scan((32, 40)), finished := tmp_path / "a.npz")
+    np.save(bare := tmp_path / "b.npy", head())
+    with pytest.raises(InputError, match=f"`{next(iter(option))}` has no effect on a.npz"):
+        load_scans(finished, LoadOptions(**option))
+    with pytest.raises(InputError, match="`variable` has no effect"):
+        load_scans(bare, LoadOptions(variable="x"))
+    noted, _ = load_scans([finished, bare], LoadOptions(**option))
+    assert "had no effect" in noted.notes[0]
+    save_scan(noted, finished, overwrite=True)
+    load_scans(finished, LoadOptions(domain="image", centring="centre", frame=0))

@@ -108,10 +108,11 @@ def array_source(
     """The slices of an array whose axes are known. `fallback` is the domain if none is evident."""
     stated = "kspace" if layout.readout is not None or _KSPACE_NAME.search(name) else None
     subject = f"'{name}' (`variable`)" if name else "an array"
+    unnamed = () if name else unused_flags(LoadOptions(variable=options.variable))
     return ArraySource(
         layout.count(array.shape),
         lambda index: interpret_slice(array, layout, index, options, stated, fallback),
-        (f"Read {subject} of shape {array.shape}: {layout.describe()}.",),
+        (f"Read {subject} of shape {array.shape}: {layout.describe()}.", *unnamed),
         shape=array.shape,
         layout=layout,
     )
@@ -158,5 +159,5 @@ def picture_source(pages: StoredArray, options: LoadOptions) -> Source:
     return Source(
         layout.count(pages.shape),
         lambda index: image_scan(read_slice(pages, layout, index, options)[0]),
-        unused_flags(options, "readout_axis"),
+        unused_flags(options, "readout_axis", domain="image"),
     )

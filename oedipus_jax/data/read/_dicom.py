@@ -186,6 +186,6 @@ def dicom_source(paths: list[Path], options: LoadOptions) -> Source:
     return Source(
         len(slices),
         read,
-        notes + unused_flags(options, "readout_axis", "frame"),
+        notes + unused_flags(options, "readout_axis", "frame", domain="image"),
         files=tuple(frames[(options.frame or 0) % len(frames)].path for frames in slices),
     )

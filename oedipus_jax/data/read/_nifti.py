@@ -64,5 +64,5 @@ def nifti_source(path: Path, options: LoadOptions, stack: ExitStack) -> Source:
         )
 
     notes = (f"Read a volume of shape {shape} with slices on axis {axis} (`slice_axis`).", *note)
-    unused = unused_flags(options, "slice_axis", "readout_axis", "frame")
+    unused = unused_flags(options, "slice_axis", "readout_axis", "frame", domain="image")
     return Source(shape[axis], read, notes + unused)

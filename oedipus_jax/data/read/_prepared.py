@@ -6,7 +6,13 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data._grid import find_acquired
 from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data._scan import Scan, checked_channels
-from oedipus_jax.data.read.files import MAGNITUDE_NOTE, Source, StoredArray, unused_flags
+from oedipus_jax.data.read.files import (
+    MAGNITUDE_NOTE,
+    Source,
+    StoredArray,
+    unused_flags,
+    without_unused,
+)
 
 SCAN_VERSION = 1
 
@@ -55,7 +61,7 @@ def prepared_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Sou
         if acquired is None and kspace is not None:
             acquired = find_acquired(checked_channels(kspace, "'kspace'"))
         noise_std, fov, saved = whole("noise_std"), whole("fov"), whole("notes")
-        notes = [] if saved is None or version is None else [str(note) for note in saved.ravel()]
+        notes = [] if saved is None or version is None else without_unused(map(str, saved.ravel()))
         if maps is None and kspace is None and not np.iscomplexobj(image):
             notes.append(MAGNITUDE_NOTE)
         level = None if noise_std is None else noise_std.item()
@@ -65,4 +71,4 @@ def prepared_source(arrays: dict[str, StoredArray], options: LoadOptions) -> Sou
             image, maps, kspace, acquired, level, extent, notes=tuple(notes), prescan=prescan
         )
 
-    return Source(count, read, unused_flags(options))
+    return Source(count, read, unused_flags(options, domain="image"))

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from oedipus_jax._errors import InputError
-from oedipus_jax.data import LoadOptions, Scan, load_noncartesian, load_scans
+from oedipus_jax.data import LoadOptions, Scan, load_noncartesian, read_inputs
 from oedipus_jax.data._grid import find_acquired, has_gaps
 from oedipus_jax.data.prepare import as_prescan
-from oedipus_jax.data.read import NonCartesianError
+from oedipus_jax.data.read import NonCartesianError, check_options_used
 from oedipus_jax.studies.problem._gridding import GriddedScan, grid_scan
 from oedipus_jax.studies.problem._settings import Settings, make_settings
 
@@ -54,8 +54,9 @@ def open_scans(
     *,
     allow_undersampled: bool = False,
     prescans: bool = False,
+    complete: bool = True,
 ) -> list[Scan]:
-    """The scans of `open_inputs`."""
+    """The scans of `open_inputs`. Unless they are `complete`, options may be meant for others."""
     options = options or LoadOptions()
     scans: list[Scan] = []
     for source in _sources(paths):
@@ -63,7 +64,7 @@ def open_scans(
             scans.append(_as_prescan(source) if options.prescan else source)
             continue
         try:
-            scans += load_scans(source, options, allow_undersampled=allow_undersampled)
+            scans += read_inputs(source, options, allow_undersampled)
         except NonCartesianError as error:
             if Path(source).is_dir():
                 raise InputError(
@@ -72,6 +73,8 @@ def open_scans(
             scans.append(grid_scan(load_noncartesian(os.fspath(source)), options))
     if not scans:
         raise InputError("No input was given. Name a file or a folder.")
+    if complete and options != LoadOptions():
+        check_options_used(scans)
     for scan in scans:
         if scan.undersampled and not (allow_undersampled or (prescans and scan.prescan)):
             raise InputError(

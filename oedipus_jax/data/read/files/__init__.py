@@ -17,11 +17,13 @@ from oedipus_jax.data.read.files._source import (
     NON_CARTESIAN,
     NonCartesianError,
     Source,
+    check_options_used,
     checked_axis,
     field_of_view,
     image_scan,
     oriented_scan,
     unused_flags,
+    without_unused,
 )
 from oedipus_jax.data.read.files._stored import Fetch, Index, StoredArray, imaginary_name, in_memory
 from oedipus_jax.data.read.files._table import (
@@ -48,6 +50,7 @@ __all__ = [
     "StoredArray",
     "cfl_pair",
     "check_complete",
+    "check_options_used",
     "check_stored",
     "checked_axis",
     "detect_format",
@@ -68,4 +71,5 @@ __all__ = [
     "split_choices",
     "to_number",
     "unused_flags",
+    "without_unused",
 ]

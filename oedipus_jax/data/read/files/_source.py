@@ -1,6 +1,6 @@
 """What every reader returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,6 +11,15 @@ from oedipus_jax.data._options import LoadOptions
 from oedipus_jax.data._raw import LargeSlice, RawSlice
 from oedipus_jax.data._scan import Scan
 
+ARRAY_OPTIONS = (
+    "variable",
+    "coil_axis",
+    "slice_axis",
+    "readout_axis",
+    "domain",
+    "centring",
+    "frame",
+)
 EPI = (
     "The data is echo-planar, which needs ramp regridding and ghost correction first. "
     "Give a gradient-echo or spin-echo scan, or the corrected k-space as an array."
@@ -54,12 +63,30 @@ def field_of_view(rows_mm: float, columns_mm: float) -> tuple[float, float] | No
     return (float(rows_mm) / 1000, float(columns_mm) / 1000) if usable else None
 
 
-def unused_flags(options: LoadOptions, *used: str) -> tuple[str, ...]:
-    """A note on the array options that this file has no use for; other inputs may need them."""
-    names = ("variable", "coil_axis", "slice_axis", "readout_axis", "domain", "centring", "frame")
-    given = [name for name in names if name not in used and getattr(options, name) is not None]
-    listed = ", ".join(f"`{name}`" for name in given)
-    return (f"This file states its own layout, so {listed} had no effect.",) if given else ()
+def _unused_note(name: str) -> str:
+    return f"This file states its own layout, so `{name}` had no effect on it."
+
+
+def unused_flags(options: LoadOptions, *used: str, domain: str = "kspace") -> tuple[str, ...]:
+    """Notes on the array options that a file has no use for, unless they say what is so anyway."""
+    true = {"domain": domain, "centring": "centre", "frame": 0}
+    unused = (name for name in ARRAY_OPTIONS if name not in used)
+    return tuple(_unused_note(n) for n in unused if getattr(options, n) not in (None, true.get(n)))
+
+
+def check_options_used(scans: Sequence[Scan]) -> None:
+    """Refuse an option that had no effect on any of the scans."""
+    for name in ARRAY_OPTIONS:
+        if all(_unused_note(name) in scan.notes for scan in scans):
+            raise InputError(
+                f"`{name}` has no effect on {scans[0].name}, whose format settles that. Leave it "
+                "out, or save the data as a bare array."
+            )
+
+
+def without_unused(notes: Iterable[str]) -> list[str]:
+    """The notes, less those of `unused_flags`, which hold for one reading only."""
+    return [note for note in notes if note not in map(_unused_note, ARRAY_OPTIONS)]
 
 
 def oriented_scan(image: np.ndarray, spacing: list[float], transpose: bool) -> Scan:
