@@ -45,9 +45,15 @@ def info(
         list[float] | None,
         typer.Option(*_R, metavar="R", help="The acceleration to estimate for; 4 by default."),
     ] = None,
+    picture: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.png", help="Draw the image, k-space and coil maps there."),
+    ] = None,
+    overwrite: Overwrite = False,
     **flags: Any,
 ) -> None:
     """Show what was understood of a scan, and the time and memory a design would take."""
+    from oedipus_jax.data.write import write_picture
     from oedipus_jax.studies.design import estimate_cost
     from oedipus_jax.studies.problem import make_settings, open_inputs
 
@@ -57,6 +63,9 @@ def info(
     )
     for scan in scans:
         say(*_describe(scan), "")
+    if picture is not None:
+        write_picture(scans, picture, overwrite)
+        say_written([picture])
     if any(scan.undersampled and not scan.prescan for scan in scans):
         say("It is undersampled: `prescan` designs from its centre, and `oedipus recon` takes it.")
         return

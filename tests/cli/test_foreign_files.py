@@ -1,6 +1,7 @@
 """Files that other programs wrote, through the commands."""
 
 import numpy as np
+from PIL import Image
 
 from oedipus_jax.data import read_mask
 
@@ -23,3 +24,9 @@ def test_a_flag_must_have_an_effect_on_one_of_the_inputs(oedipus, scans):
     np.save("raw.npy", np.load(scans[0])["kspace"])
     assert "--coil-axis has no effect" in oedipus("info", scans[0], "--coil-axis", 0, status=2)
     oedipus("info", scans[0], "raw.npy", "--coil-axis", 0)
+
+
+def test_info_draws_what_it_understood(oedipus, scans):
+    assert "Wrote a.png" in oedipus("info", *scans, "--picture", "a.png")
+    assert Image.open("a.png").convert("L").getextrema() == (0, 255)
+    assert "--overwrite" in oedipus("info", scans[0], "--picture", "a.png", status=2)

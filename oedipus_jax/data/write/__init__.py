@@ -2,6 +2,7 @@
 
 from oedipus_jax.data.write._cfl import write_cfl
 from oedipus_jax.data.write._masks import MASK_FORMATS, export_mask
+from oedipus_jax.data.write._picture import write_picture
 from oedipus_jax.data.write._pulseq import describe_sequence
 from oedipus_jax.data.write._scan import save_scan
 from oedipus_jax.data.write._trajectory import export_trajectory
@@ -13,4 +14,5 @@ __all__ = [
     "export_trajectory",
     "save_scan",
     "write_cfl",
+    "write_picture",
 ]
