@@ -60,6 +60,7 @@ def test_bad_scans_are_refused_with_their_cause(oedipus, arrays, cause):
         ("-R 4 --mode spokes", "'points' or 'lines'"),
         ("-R 4 --matrix 96", "96x80"),
         ("-R 4 --trajectory radial:x", "radial:64"),
+        ("-R 4 --trajectory radial:100000000", "100,000,000 shots"),
         ("-R 4 --criterion bayes --sparsity 0.1", "--criterion oracle"),
         ("-R 4 --colis 2", "--coils"),
         ("", "-R"),

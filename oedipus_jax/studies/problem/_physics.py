@@ -42,8 +42,10 @@ def trajectory_of(settings: Settings, shape: tuple[int, int]) -> np.ndarray | No
     if not is_generated(source):
         return read_trajectory(Path(source), shape)
     kind, _, number = str(source).partition(":")
-    if not (number.isascii() and number.isdigit() and 1 <= int(number) <= _MOST_SHOTS):
+    if not (number.isascii() and number.isdigit()):
         raise InputError(f"Cannot read the trajectory {source!r}. Write it as {kind}:64.")
+    if not 1 <= float(number) <= _MOST_SHOTS:
+        raise InputError(f"`trajectory` has {float(number):,.0f} shots. Give 1 to {_MOST_SHOTS:,}.")
     shots, side = int(number), max(shape)
     if kind == "radial":
         return np.asarray(radial_trajectory(shots, side))

@@ -1,13 +1,12 @@
 """The time and memory that work would take, and whether it fits."""
 
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import psutil
 
 from oedipus_jax._errors import InputError
+from oedipus_jax.studies.running._memory import free_memory
 
 
 class Cost(NamedTuple):
@@ -46,8 +45,4 @@ def _free_bytes() -> float:
     statistics = jax.local_devices()[0].memory_stats()
     if statistics and "bytes_limit" in statistics:
         return statistics["bytes_limit"] * jax.local_device_count()
-    free = float(psutil.virtual_memory().available)
-    try:  # A container's limit is not what the host reports.
-        return min(free, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
+    return free_memory()

@@ -209,6 +209,8 @@ class Config(_Section):
     @model_validator(mode="before")
     @classmethod
     def _inherit_settings(cls, data: dict[str, Any]) -> dict[str, Any]:
+        optional = ("name", "description", "settings", "sweep")  # Left blank, they are absent.
+        data = {k: value for k, value in data.items() if value is not None or k not in optional}
         shared, designs = data.get("settings") or {}, data.get("designs") or {}
         if isinstance(shared, dict) and isinstance(designs, dict):
             designs = {

@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -28,18 +30,39 @@ def make_record(study: Study, graph: Graph) -> dict[str, Any]:
         for item in graph.library.slices
     ]
     problems = dict.fromkeys(sampling.problem for sampling in samplings_of(graph.measurements))
-    return {
+    record = {
         "format_version": FORMAT_VERSION,
         "fingerprint": digest([points, list(graph.jobs)]),
         "name": study.name,
         "description": study.description,
-        "config_file": str(study.path.absolute()),
+        "config_file": study.path.name,
         "overrides": study.overrides,
         "versions": package_versions(),
         "inputs": scans,
         "setting_files": {path: sha for each in problems for path, sha in each.files.items()},
         "points": points,
     }
+    return _portable(record, study.path.absolute().parent)
+
+
+def _portable(value: Any, folder: Path) -> Any:
+    """The value with paths counted from the config's folder: records get shared, and moved."""
+    if isinstance(value, dict):
+        return {_portable(key, folder): _portable(item, folder) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_portable(item, folder) for item in value]
+    if not isinstance(value, str):
+        return value
+
+    def relative(match: re.Match[str]) -> str:
+        try:
+            known = Path(match[0]).is_absolute() and Path(match[0]).parent.is_dir()
+            return os.path.relpath(match[0], folder) if known else match[0]
+        except (OSError, ValueError):  # No path after all, or one on another drive.
+            return match[0]
+
+    # A whole text may be a path, and so may a part of an override such as scans.a={file: /x}.
+    return re.sub(r"^(/|\w:).+|(?<=[=\s\['\"])(/|\w:[\\/])[^,\]}'\"]+/[^,\]}'\"]+", relative, value)
 
 
 def check_folder(folder: Path) -> str | None:

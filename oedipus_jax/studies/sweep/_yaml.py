@@ -12,6 +12,7 @@ from oedipus_jax._text import text_encoding
 Place = tuple[str | int, ...]
 _TAG = "tag:yaml.org,2002:"
 _MAX_BYTES, _MAX_VALUES, _MAX_DEPTH = 2**20, 50_000, 20
+_TOO_DEEP = f"values are nested over {_MAX_DEPTH} levels deep"
 # YAML 1.2's scalars. PyYAML's own (1.1) take 1e-3 as text, 010 as 8 and the slices 1:3 as 63.
 _SCALARS = {
     "null": (r"~|null|Null|NULL|", lambda text: None),
@@ -66,7 +67,9 @@ def parse_yaml(text: str, source: str) -> tuple[Any, dict[Place, int]]:
         elif "'\\t'" in reason:
             reason += ". Use spaces, not tabs"
         raise InputError(f"{source}, line {line + 1}: {reason}.") from None
-    except (yaml.YAMLError, RecursionError, ValueError) as error:
+    except RecursionError:
+        raise InputError(f"{source}: {_TOO_DEEP}. Flatten them.") from None
+    except (yaml.YAMLError, ValueError) as error:
         reason = str(error).partition("\n")[0]
         raise InputError(f"{source} cannot be read as YAML: {reason}.") from None
 
@@ -77,8 +80,10 @@ def _fault(node: yaml.Node, problem: str) -> yaml.MarkedYAMLError:
 
 def _plain(node: yaml.Node, place: Place, lines: dict[Place, int]) -> Any:
     lines.setdefault(place, node.start_mark.line + 1)
-    if len(lines) > _MAX_VALUES or len(place) > _MAX_DEPTH:
-        raise _fault(node, "the aliases here expand too far. Write the values out")
+    if len(lines) > _MAX_VALUES:
+        raise _fault(node, "the values or aliases here expand too far. Give fewer")
+    if len(place) > _MAX_DEPTH:
+        raise _fault(node, f"{_TOO_DEEP}, or aliases expand too far. Flatten them")
     kind = node.tag.removeprefix(_TAG)
     if isinstance(node, yaml.ScalarNode) and kind in _SCALARS:
         return _SCALARS[kind][1](node.value)

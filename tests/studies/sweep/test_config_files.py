@@ -1,12 +1,17 @@
 import codecs
+import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from oedipus_jax._errors import InputError
+from oedipus_jax.data import demo_scan, save_scan
 from oedipus_jax.studies.problem._settings import Settings
 from oedipus_jax.studies.sweep import load_study, run_study
+from oedipus_jax.studies.sweep._folder import make_record
+from oedipus_jax.studies.sweep._graph import make_graph
 
 
 @pytest.fixture
@@ -162,3 +167,26 @@ def test_the_manuals_example_is_valid(load):
     page = (Path(__file__).parents[3] / "docs" / "configs.md").read_text(encoding="utf-8")
     (example,) = re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)
     assert [config.settings.calib for config in configs(load(example))] == [0, 8, 16]
+
+
+def test_blank_keys_are_absent(load, tiny_text):
+    study = load(tiny_text + "name:\ndescription:\nsweep:\n")
+    assert (study.name, study.description) == ("study", "")
+
+
+@pytest.mark.parametrize("depth", [30, 3000])
+def test_deep_nesting_is_named(load, depth):
+    with pytest.raises(InputError, match="nested over 20 levels"):
+        load("train: " + "[" * depth + "]" * depth)
+
+
+def test_the_record_holds_no_absolute_paths(tmp_path, tiny_text):
+    (folder := tmp_path / "my scans").mkdir()
+    save_scan(demo_scan((16, 16)), folder / "a.npz")
+    np.save(folder / "out.npy", np.eye(16))
+    (tmp_path / "study.yaml").write_text(tiny_text.replace("{demo: 0}", "{file: my scans/a.npz}"))
+    changes = [f"scans.moved={{file: {folder}/a.npz}}", f"settings.exclude={folder}/out.npy"]
+    study = load_study(tmp_path / "study.yaml", changes)
+    record = make_record(study, make_graph(study))
+    assert tmp_path.name not in json.dumps(record)
+    assert Path(record["inputs"][0]["file"]) == Path("my scans/a.npz")
