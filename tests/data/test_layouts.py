@@ -205,3 +205,12 @@ def test_a_large_slice_is_cropped_or_compressed_while_it_is_read(tmp_path, name,
     assert scan.kspace.shape == whole.kspace.shape
     assert error(np.abs(scan.image), np.abs(whole.image)) < 0.1
     assert "matrix" in options or peak < kspace.nbytes
+
+
+def test_unnamed_echoes_get_a_warning(load):
+    echoes = SCAN.image * np.exp(
+        np.arange(5)[:, None, None] * (0.2j * np.angle(SCAN.maps[0]) - 0.2)
+    )
+    assert any("look alike" in note for note in load(x=echoes).notes)
+    for coils in (2, 32):
+        assert not any("look alike" in note for note in load(x=head(coils=coils)).notes)

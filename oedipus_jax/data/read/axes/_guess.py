@@ -8,6 +8,8 @@ from oedipus_jax.data._noise import estimate_noise_std
 _CHANNELS = 8  # more of them add time, but no evidence
 _SIGNED = 0.05  # of the peak: the ringing in a real image dips less far below zero
 _ROTATED = 0.05  # of the reach: measured shots differ by less in their distance from the centre
+_SHADING = 32  # pixels a side that show a coil's shading, and little noise
+_NEXT_ECHO, _LATE_ECHO = 0.98, 0.9  # likeness that echoes exceed; neighbouring coils reach 0.97
 _CLEARLY = 1.2  # the spreads of noise and of its transform differ by less
 _FLAT, _PEAKED = 0.15, 0.95  # concentrations across spokes and along them; images lie between
 _GATHERED = 0.3  # a concentration that noise does not reach by chance
@@ -104,6 +106,18 @@ def is_frequency_axis(data: np.ndarray, axis: int) -> bool:
     wrapped = peak == 0 and profile[-1] > 3 * profile[length // 2]
     return bool(
         (centred or wrapped) and profile[distance > length / 4].mean() < _TAILS * profile[peak]
+    )
+
+
+def shaded_alike(kspace: np.ndarray) -> bool:
+    """Whether the channels light the object alike, as echoes do and coils do not."""
+    rows, columns = (min(n, _SHADING) for n in kspace.shape[1:])
+    shades = np.abs(to_image(crop_centre(kspace, (rows, columns)).astype(complex)))
+    shades = shades.reshape(len(kspace), -1)
+    shades /= np.maximum(np.linalg.norm(shades, axis=1, keepdims=True), np.finfo(float).tiny)
+    likeness = shades @ shades.T
+    return bool(
+        np.diag(likeness, 1).min() > _NEXT_ECHO and likeness[0, len(shades) // 2] > _LATE_ECHO
     )
 
 

@@ -14,6 +14,7 @@ from oedipus_jax.data.read.axes._guess import (
     is_set_of_shots,
     is_signed,
     peaks_at_edge,
+    shaded_alike,
     wraps_around,
 )
 from oedipus_jax.data.read.axes._layout import Layout, arrange, channels_at_once, some_channels
@@ -140,6 +141,11 @@ def interpret_slice(
         size = (coils, shape[layout.rows], shape[layout.columns])
         return LargeSlice(size, lambda: (reading.kspace(channels(cut)) for cut in cuts), notes)
     kspace = reading.kspace(data)
+    if coils > 1 and options.coil_axis is None and shaded_alike(kspace):
+        notes += (
+            f"Warning: the channels on axis {layout.coil} look alike, as echoes or time frames do. "
+            "If they are not coils, name that axis with `slice_axis`.",
+        )
     if domain == "image" and coils == 1 and find_acquired(kspace).all():
         return Scan((to_image(kspace) if reading.cornered else data)[0], notes=reading.notes)
     return RawSlice(kspace, notes=notes)
