@@ -93,7 +93,10 @@ def _running(command: Callable[..., None]) -> Callable[..., None]:
         except InputError as error:
             warn(*f"Error: {error}".splitlines())
             raise typer.Exit(_INPUT_FAULT) from None
-        except MemoryError:
+        except (MemoryError, RuntimeError) as error:
+            # JAX has no class of its own for a failed allocation.
+            if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+                raise
             warn("Error: Out of memory. Crop with `matrix`, or use fewer `coils` or scans.")
             raise typer.Exit(_INPUT_FAULT) from None
         except KeyboardInterrupt:

@@ -1,5 +1,6 @@
 """Files that other programs wrote, through the commands."""
 
+import jax
 import numpy as np
 from PIL import Image
 
@@ -30,3 +31,11 @@ def test_info_draws_what_it_understood(oedipus, scans):
     assert "Wrote a.png" in oedipus("info", *scans, "--picture", "a.png")
     assert Image.open("a.png").convert("L").getextrema() == (0, 255)
     assert "--overwrite" in oedipus("info", scans[0], "--picture", "a.png", status=2)
+
+
+def test_a_scan_that_jax_cannot_hold_gets_advice(oedipus, scans, monkeypatch):
+    def exhausted(*arguments, **keywords):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 5 bytes.")
+
+    monkeypatch.setattr("oedipus_jax.studies.problem._physics.cartesian_encoding", exhausted)
+    assert "Crop with --matrix" in oedipus("design", scans[0], "-R", 4, "--out", "a", status=2)
