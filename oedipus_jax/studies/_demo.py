@@ -11,7 +11,7 @@ from oedipus_jax.studies.design import design
 from oedipus_jax.studies.evaluation import design_paths
 from oedipus_jax.studies.report import Evaluation, evaluation_paths
 
-SHAPE, COILS, ACCELERATIONS = (64, 64), 4, (4.0, 6.0)
+SHAPE, COILS, CENTRE, ACCELERATIONS = (96, 96), 4, 12, (4.0, 6.0)
 _SIMULATED = (
     "The magnitude is a real head slice that ships with matplotlib; the coils, the phase and the "
     "noise are simulated. The test scan is the same slice shifted, turned and scaled, with other "
@@ -33,7 +33,7 @@ def run_demo(folder: Path, *, overwrite: bool = False, progress: bool = False) -
     train, test = (
         replace(demo_scan(SHAPE, COILS, seed), name=file.name) for seed, file in enumerate(files)
     )
-    designed = design(train, ACCELERATIONS, progress=progress)
+    designed = design(train, ACCELERATIONS, calib=CENTRE, progress=progress)
     evaluation = evaluate(test, designed, training=train, penalties=["wavelet"], progress=progress)
     evaluation = replace(evaluation, notes=(*evaluation.notes, _SIMULATED))
     # Nothing is written until now, so that an interrupted demo can simply be run again.

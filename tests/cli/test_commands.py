@@ -165,6 +165,7 @@ def test_an_interrupt_says_how_to_resume(oedipus, scans, monkeypatch):
 def test_the_demo_fills_a_fresh_folder(oedipus, monkeypatch):
     monkeypatch.setattr(_demo, "SHAPE", (24, 20))
     monkeypatch.setattr(_demo, "COILS", 2)
+    monkeypatch.setattr(_demo, "CENTRE", 4)
     Path("oedipus-demo").mkdir()
     printed = oedipus("demo")
     assert all(words in printed for words in ("simulated", "variable-density", "held-out"))

@@ -108,13 +108,14 @@ def headline(rankings: Sequence[Ranking]) -> str:
     if not pairs:
         return rankings[0].verdict
     changes = [mean.nrmse / rival.nrmse - 1 for mean, rival in pairs]
-    low, high, names = min(changes), max(changes), {mean.pattern for mean, _ in pairs}
+    names, ends = {mean.pattern for mean, _ in pairs}, sorted([min(changes), max(changes)], key=abs)
     subject = "The masks have" if len(names) > 1 else f"{names.pop()} has"
     rivals = {rival.pattern for _, rival in pairs}
     rival = "the best usual pattern" + (f" ({rivals.pop()})" if len(rivals) == 1 else "")
-    words = _in_words(low)
-    if _in_words(high) != words:
-        words = f"from {words} to {_in_words(high)}"
+    near, far = map(_in_words, ends)
+    if near.split()[1] == far.split()[1]:  # Both less, or both more.
+        near = near.split()[0] if near != "no more" else near
+    words = far if far.startswith(near) else f"{near} to {far}"
     return f"{subject} {words} error than {rival}, on {rankings[0].scans}."
 
 

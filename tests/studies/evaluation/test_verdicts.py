@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 
 import dense
 import numpy as np
@@ -11,7 +12,7 @@ from oedipus_jax import InputError, Scan, Settings, evaluate
 from oedipus_jax.bounds import make_candidates
 from oedipus_jax.data import demo_scan, estimate_maps
 from oedipus_jax.search.baselines import poisson_disc
-from oedipus_jax.studies.evaluation import measure, reconstructor_named
+from oedipus_jax.studies.evaluation import headline, measure, rank, reconstructor_named
 from oedipus_jax.studies.evaluation._matching import matching_count
 
 SCAN = demo_scan((24, 20), 2)
@@ -89,3 +90,25 @@ def test_the_report_leads_with_a_loss_and_sets_the_winner_in_bold(tmp_path):
     assert re.findall(r'class="best"><th>(\S+)', page) == ["variable-density"]
     for words in ("Matrix 24×20", ">ky<", "colour bar", "Noise in the reconstruction: variable"):
         assert words in page
+
+
+@pytest.mark.parametrize(
+    ("ratios", "words"),
+    [
+        ((0.93, 0.99), "1.0% to 7.0% less"),
+        ((0.93, 1.02), "2.0% more to 7.0% less"),
+        ((0.95, 0.95), "5.0% less"),
+        ((1.0, 1.0), "no more"),
+    ],
+)
+def test_the_headline_spans_every_comparison(ratios, words):
+    mine, rival = evaluate(SCAN, {"mine": CENTRED}, **QUICK).scores
+    scores = [
+        score
+        for name, ratio in zip("ab", ratios, strict=True)
+        for score in (
+            replace(mine, penalty=name, nrmse=ratio),
+            replace(rival, penalty=name, nrmse=1),
+        )
+    ]
+    assert headline(rank(scores)).startswith(f"mine has {words} error than the best usual")
