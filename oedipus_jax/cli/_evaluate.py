@@ -10,7 +10,7 @@ from oedipus_jax._files import check_writable, write_array
 from oedipus_jax.cli._flags import Inputs, Overwrite, split_flags, takes_flags
 from oedipus_jax.cli._print import say, say_written, warn
 
-_PENALTIES = "wavelet, tv, none (plain SENSE) or zero-filled"
+_PENALTIES = "wavelet, invariant-wavelet, tv, none (plain SENSE) or zero-filled"
 _SelfCalibrate = Annotated[
     bool, typer.Option("--self-calibrate", help="Estimate coil maps from each mask's own centre.")
 ]

@@ -4,10 +4,12 @@ from typing import Literal, Protocol
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.operators import Identity, Transform, UndecimatedHaar, Wavelet, pytree, static
 from oedipus_jax.operators._linear import adjoint_of, squared_modulus
+from oedipus_jax.recon._invariant import InvariantWavelet
 
 
 class Penalty(Protocol):
@@ -23,7 +25,7 @@ class Penalty(Protocol):
         """|c|², summed (keeping the axis) over any coefficients that are penalised jointly."""
 
 
-PenaltyLike = Penalty | Literal["wavelet", "tv", "none"] | str
+PenaltyLike = Penalty | Literal["wavelet", "invariant-wavelet", "tv", "none"] | str
 
 
 @pytree
@@ -75,19 +77,26 @@ class TotalVariation:
         return energy[:1] + energy[1:] if self.isotropic else energy
 
 
+def strengths_of(penalty: Penalty) -> ArrayLike:
+    """The weight of each term in the penalty's sum."""
+    return InvariantWavelet.strengths if isinstance(penalty, InvariantWavelet) else 1.0
+
+
 def resolve_penalty(penalty: PenaltyLike) -> Penalty | None:
     """The penalty that a name stands for; None for plain least squares."""
-    if not isinstance(penalty, str):
-        if not all(hasattr(penalty, name) for name in ("analyze", "adjoint", "energy")):
-            raise InputError(
-                f"A {type(penalty).__name__} is not a penalty. "
-                "Give 'wavelet', 'tv', 'none' or Sparsity(transform)."
-            )
-        return penalty
-    if penalty == "wavelet":
-        return Sparsity(Wavelet())
-    if penalty == "tv":
-        return TotalVariation()
-    if penalty == "none":
-        return None
-    raise InputError(f"Unknown penalty {penalty!r}. Choose 'wavelet', 'tv' or 'none'.")
+    named: dict[str, Penalty | None] = {
+        "wavelet": Sparsity(Wavelet()),
+        "invariant-wavelet": InvariantWavelet(),
+        "tv": TotalVariation(),
+        "none": None,
+    }
+    names = ", ".join(map(repr, named))
+    if isinstance(penalty, str):
+        if penalty not in named:
+            raise InputError(f"Unknown penalty {penalty!r}. Choose one of {names}.")
+        return named[penalty]
+    if not all(hasattr(penalty, name) for name in ("analyze", "adjoint", "energy")):
+        raise InputError(
+            f"A {type(penalty).__name__} is not a penalty. Give {names} or Sparsity(transform)."
+        )
+    return penalty

@@ -15,7 +15,7 @@ from oedipus_jax.operators._linear import inner, ratio, squared_modulus
 from oedipus_jax.recon._implicit import least_squares, minimise
 from oedipus_jax.recon._inputs import check_measurements, check_nonnegative, normalise, peak
 from oedipus_jax.recon._lam import choose_lam
-from oedipus_jax.recon._penalties import Penalty, PenaltyLike, resolve_penalty
+from oedipus_jax.recon._penalties import Penalty, PenaltyLike, resolve_penalty, strengths_of
 from oedipus_jax.recon._solvers import Problem
 
 
@@ -62,7 +62,8 @@ def reconstruct(
         encoding: the measurement model A.
         samples: d, of shape (coil, *encoding.sample_shape). Those of zero weight are ignored.
         weights: w, a boolean mask or real weights of shape `encoding.sample_shape`.
-        penalty: "wavelet", "tv", a `Penalty`, or "none" for plain SENSE by conjugate gradients.
+        penalty: "wavelet", "invariant-wavelet" (slower, with a lower error), "tv", a `Penalty`,
+            or "none" for plain SENSE by conjugate gradients.
         lam: λ in the data's own units; `default_lam` if None.
         noise_std: the noise of one complex sample, for the default λ.
         iterations: the limit for the warm start and IRLS together; IRLS always runs once.
@@ -165,8 +166,8 @@ def _reconstruct(
     objective = scale * misfit
     if penalty is not None:
         energy = penalty.energy(penalty.analyze(unit_image))
-        norm = jnp.sum(jnp.sqrt(jnp.maximum(energy, jnp.finfo(energy.dtype).tiny)))
-        objective += lam * norm * (target_scale / gain)
+        moduli = jnp.sqrt(jnp.maximum(energy, jnp.finfo(energy.dtype).tiny))
+        objective += lam * jnp.sum(moduli * strengths_of(penalty)) * (target_scale / gain)
     change = jax.lax.stop_gradient(change)
     converged = (change <= tolerance) & jnp.isfinite(objective)
     return Reconstruction(

@@ -14,12 +14,15 @@ from oedipus_jax.operators._cg import (
     probed_spectrum,
 )
 from oedipus_jax.operators._linear import inner, ratio
-from oedipus_jax.recon._penalties import Penalty
+from oedipus_jax.recon._penalties import Penalty, strengths_of
 
 # The corner of |c| is rounded over this fraction of the soft threshold λ/2.
 _CORNER = 0.005
 # The next iteration changes each inner system, so solving it exactly would be wasted.
 _IRLS_CG_STEPS, _SPLIT_CG_STEPS, _SPLIT_CG_TOLERANCE = 4, 3, 0.1
+_GRAM_LEVEL = (
+    0.5  # G has a gain of 1 on b, which lies where k-space is sampled, and less elsewhere.
+)
 _RELAXATION = 1.8  # ADMM converges below 2, and faster toward it.
 # ADMM is quickest when it shrinks by about this fraction of the coefficients' RMS.
 _THRESHOLD = 0.25
@@ -54,6 +57,11 @@ class Problem:
     lam: Array
 
     @property
+    def threshold(self) -> Array:
+        """λ/2, for each coefficient if the penalty weighs them."""
+        return self.lam / 2 * strengths_of(self.penalty)
+
+    @property
     def corner(self) -> Array:
         return jnp.maximum(_CORNER * self.lam / 2, 1e-12)
 
@@ -71,7 +79,7 @@ class Problem:
 
     def reweigh(self, image: Array) -> Array:
         """The weights of the quadratic that touches the penalty at `image` from above."""
-        return self.lam / 2 / self.magnitude(self.penalty.analyze(image))
+        return self.threshold / self.magnitude(self.penalty.analyze(image))
 
     def majorizer(self, weights: Array) -> Operator:
         return lambda image: self.gram(image) + self.adjoint(weights * self.penalty.analyze(image))
@@ -82,15 +90,13 @@ class Problem:
 
     def preconditioner(self, weights: Array) -> Operator:
         """Jacobi's, in the basis where the weights are diagonal if there is one."""
-        level = ratio(inner(self.target, self.gram(self.target)), inner(self.target, self.target))
-        level = jnp.where(level > 0, level / 2, 1)
         if getattr(self.penalty, "is_isometry", False):
-            return lambda image: self.adjoint(self.penalty.analyze(image) / (level + weights))
+            return lambda image: self.adjoint(self.penalty.analyze(image) / (_GRAM_LEVEL + weights))
         if weights.shape[-2:] != self.target.shape:
             return lambda image: image
         # A difference involves a pixel and the next, so each pixel feels the weights before it.
         local = weights.reshape(-1, *self.target.shape).mean(0)
-        diagonal = level + 2 * local + jnp.roll(local, 1, 0) + jnp.roll(local, 1, 1)
+        diagonal = _GRAM_LEVEL + 2 * local + jnp.roll(local, 1, 0) + jnp.roll(local, 1, 1)
         return lambda image: image / diagonal
 
 
@@ -122,7 +128,7 @@ def split_start(problem: Problem, iterations: Array, tolerance: Array) -> Progre
     penalty_spectrum = _impulse_spectrum(problem.penalty_gram, target)
     size = jnp.sqrt(inner(target, target) / target.size * penalty_spectrum.mean())
     rho = jnp.clip(ratio(problem.lam / 2, _THRESHOLD * size), *_RHO_RANGE)
-    threshold = problem.lam / 2 / rho
+    threshold = problem.threshold / rho
     precondition = circulant_inverse(data_spectrum + rho * penalty_spectrum)
     least_kept = problem.corner / (problem.corner + threshold)
 

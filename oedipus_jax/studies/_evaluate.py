@@ -38,7 +38,8 @@ def evaluate(
         settings: where they differ from the defaults, they replace the design's.
         training: the scans on which λ and the baselines are tuned. By default those of `scans`
             that trained a design, or else the first.
-        penalties: any of "wavelet", "tv", "none" and "zero-filled". Pictures show the first.
+        penalties: any of "wavelet", "invariant-wavelet", "tv", "none" and "zero-filled".
+            Pictures show the first.
         baselines: names such as "variable-density"; by default all that suit each mask.
         tune: whether to tune λ for every pattern, or to use its default.
         self_calibrate: estimate the coil maps from each pattern's own centre, as the accelerated

@@ -9,7 +9,9 @@ import pywt
 
 from oedipus_jax import operators as ops
 from oedipus_jax._errors import InputError
+from oedipus_jax.data import demo_scan
 from oedipus_jax.recon import Sparsity, default_lam, nrmse, reconstruct, zero_filled
+from oedipus_jax.recon._penalties import resolve_penalty
 
 SHAPE = (16, 8)
 TIGHT = {"iterations": 3000, "tolerance": 1e-9}
@@ -38,15 +40,22 @@ ROWS = (np.sqrt(WEIGHTS) * fourier(MAPS * PIXELS[:, None])).reshape(IMAGE.size, 
 DATA = (np.sqrt(WEIGHTS) * SAMPLES).ravel()
 
 
+def wavelet_of(images, name, levels):
+    low, bands = images, []
+    for _ in range(levels):
+        low, details = pywt.dwt2(low, name, "periodization")
+        bands += details
+    return np.hstack([band.reshape(len(images), -1) for band in (low, *bands)])
+
+
 def penalty_matrix(penalty):
     """(members of a group, groups, pixels)."""
     if penalty == "tv":
         return np.stack([(np.roll(PIXELS, -1, a) - PIXELS).reshape(128, -1).T for a in (1, 2)])
-    low, bands = PIXELS, []
-    for _ in range(3):
-        low, details = pywt.dwt2(low, "db4", "periodization")
-        bands += details
-    return np.hstack([band.reshape(128, -1) for band in (low, *bands)]).T[None]
+    if penalty == "invariant-wavelet":  # Literally the mean over every distinct shift.
+        shifted = [np.roll(PIXELS, shift, (1, 2)) for shift in np.ndindex(4, 4)]
+        return np.hstack([wavelet_of(pixels, "db2", 2) for pixels in shifted]).T[None] / 16
+    return wavelet_of(PIXELS, "db4", 3).T[None]
 
 
 @functools.cache
@@ -55,9 +64,10 @@ def primal_dual(penalty, lam):
     psi = penalty_matrix(penalty).astype(complex)
     inverse = np.linalg.inv(np.eye(128) + 2 * ROWS.conj().T @ ROWS)
     target = 2 * ROWS.conj().T @ DATA
+    step = 1 / np.linalg.norm(psi.reshape(-1, 128), 2) ** 2
     image, ahead, dual = np.zeros(128), np.zeros(128), 0
     for _ in range(1000):  # einsum, because threaded BLAS crawls on small products when busy.
-        dual = dual + np.einsum("mgp,p->mg", psi, ahead) / 8
+        dual = dual + np.einsum("mgp,p->mg", psi, ahead) * step
         dual /= np.maximum(1, np.linalg.norm(dual, axis=0) / lam)
         new = np.einsum("pq,q->p", inverse, image - np.einsum("mg,mgp->p", dual, psi) + target)
         image, ahead = new, 2 * new - image
@@ -69,7 +79,7 @@ def primal_dual(penalty, lam):
     return objective, image.reshape(SHAPE)
 
 
-@pytest.mark.parametrize("penalty", ["wavelet", "tv"])
+@pytest.mark.parametrize("penalty", ["wavelet", "invariant-wavelet", "tv"])
 @pytest.mark.parametrize("warm_start", [True, False])
 def test_reaches_the_objective_of_an_independent_solver(penalty, warm_start):
     objective, expected = primal_dual(penalty, 0.05)
@@ -79,6 +89,35 @@ def test_reaches_the_objective_of_an_independent_solver(penalty, warm_start):
     assert result.objective == pytest.approx(objective(result.image), rel=1e-9)
     assert result.objective == pytest.approx(objective(expected), rel=5e-4)
     assert nrmse(result.image, expected) < 2e-3
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (7, 5)])
+def test_the_invariant_wavelet_is_a_parseval_frame_at_any_size(shape):
+    penalty, pixels = resolve_penalty("invariant-wavelet"), np.eye(np.prod(shape), dtype=complex)
+    bands = jax.jit(jax.vmap(penalty.analyze))(pixels.reshape(-1, *shape))
+    back = jax.jit(jax.vmap(lambda own: penalty.adjoint(own, shape)))(bands)
+    atoms = np.reshape(bands, (len(pixels), -1))
+    np.testing.assert_allclose(atoms @ atoms.conj().T, pixels, atol=1e-12)
+    np.testing.assert_allclose(back.reshape(pixels.shape), pixels, atol=1e-12)
+
+
+def test_the_invariant_wavelet_follows_a_shift_at_an_odd_size():
+    scan = demo_scan((33, 29), coils=2)
+    mask = np.random.default_rng(0).random(scan.shape) < 0.35
+    mask[13:20, 11:18] = True
+
+    def solve(shift):
+        maps, image = (jnp.roll(x, (shift, 2 * shift), (-2, -1)) for x in (scan.maps, scan.image))
+        encoding = ops.cartesian_encoding(maps)
+        result = reconstruct(
+            encoding, encoding.forward(image), mask, penalty="invariant-wavelet", lam=5e-3
+        )
+        return jnp.roll(result.image, (-shift, -2 * shift), (0, 1))
+
+    with jax.enable_x64(False):
+        still, moved = jax.jit(jax.vmap(solve))(np.arange(2))
+    assert still.dtype == np.complex64
+    assert nrmse(moved, still) < 2e-3  # The plain wavelet's two images differ by over 5%.
 
 
 def test_a_transform_that_is_not_an_isometry():
@@ -141,7 +180,7 @@ def test_masks_share_a_compilation_and_can_be_mapped():
     chex.assert_trees_all_close(both(masks, lams).image, jnp.stack([first.image, second.image]))
 
 
-@pytest.mark.parametrize("penalty", ["wavelet", "tv", "none"])
+@pytest.mark.parametrize("penalty", ["wavelet", "invariant-wavelet", "tv", "none"])
 def test_gradients_match_finite_differences(penalty):
     def loss(weights, lam, maps, samples):
         lam = None if penalty == "none" else lam

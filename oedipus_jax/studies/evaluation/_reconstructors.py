@@ -12,7 +12,7 @@ from oedipus_jax.operators import Encoding, pytree
 from oedipus_jax.recon import Reconstructor, SenseReconstructor, zero_filled
 from oedipus_jax.studies.problem import density_weights
 
-PENALTIES = ("wavelet", "tv", "none", "zero-filled")
+PENALTIES = ("wavelet", "invariant-wavelet", "tv", "none", "zero-filled")
 
 
 @pytree

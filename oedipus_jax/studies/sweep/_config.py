@@ -180,7 +180,7 @@ class Tuning(_Section):
 class ReconstructionSpec(_Section):
     """A penalty, and its weight as a multiple of the default λ."""
 
-    penalty: Literal["wavelet", "tv"] = "wavelet"
+    penalty: Literal["wavelet", "invariant-wavelet", "tv"] = "wavelet"
     lam_factor: Annotated[float, Field(gt=0)] | Literal["tuned"] = 1.0
     tune_on: Tuning = Tuning()
 
