@@ -48,18 +48,6 @@ class LocalBlocks:
     rule: Rule = static()
 
 
-def splits_locally(bound: Bound) -> bool:
-    """Whether `local_blocks` applies."""
-    encoding = bound.models.encoding
-    return (
-        isinstance(bound.models.transform, SpectralShaping)
-        and isinstance(bound.criterion, AOptimal)
-        and is_plain_cartesian(encoding)
-        and encoding.voxel == "dirac"
-        and bound.candidates.kind != "groups"
-    )
-
-
 def local_blocks(bound: Bound, tile: int = 12) -> LocalBlocks:
     """Split a Bayesian bound with a prior from `estimate_prior`. Not for use under `jit`.
 
@@ -71,14 +59,20 @@ def local_blocks(bound: Bound, tile: int = 12) -> LocalBlocks:
     Returns:
         Small problems whose traces add up to about the bound's, for `LocalTracker`.
     """
-    if not splits_locally(bound):
+    candidates, encoding = bound.candidates, bound.models.encoding
+    if not (
+        isinstance(bound.models.transform, SpectralShaping)
+        and isinstance(bound.criterion, AOptimal)
+        and is_plain_cartesian(encoding)
+        and encoding.voxel == "dirac"
+        and candidates.kind != "groups"
+    ):
         raise InputError(
             "Only the Bayesian trace with an estimated prior, over plain Cartesian points or "
             "lines, splits into local blocks. Use CarriedTracker on the whole bound."
         )
     if tile < 4 or tile % 4:
         raise InputError(f"The tile side is {tile}. Give a multiple of 4.")
-    candidates = bound.candidates
     stacked = jax.tree.map(np.asarray, bound.models)
     members = [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(stacked.scale))]
     if candidates.kind == "points":

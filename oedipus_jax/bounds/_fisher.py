@@ -83,16 +83,12 @@ def line_projector(weights: Array) -> Array:
     return matmul(waves.conj() * weights[None], waves.T)
 
 
-def coil_coupling(maps: Array) -> Array:
-    """Σ_coil conj(s[x, y]) s[x, y'], as (x, y, y')."""
-    return matmul(maps.conj().transpose(1, 2, 0), maps.transpose(1, 0, 2))
-
-
 def _image_gram(model: Model, candidates: Candidates, weights: Array) -> Callable[[Array], Array]:
     encoding = model.encoding
     if decouples_along_readout(model, candidates) and isinstance(encoding, CartesianEncoding):
         # One small matrix per image row replaces two FFTs per coil.
-        per_row = coil_coupling(encoding.maps) * line_projector(weights)[None]
+        coupling = matmul(encoding.maps.conj().transpose(1, 2, 0), encoding.maps.transpose(1, 0, 2))
+        per_row = coupling * line_projector(weights)[None]
         return lambda image: matmul(per_row, image[..., None])[..., 0]
     grid = model.sample_weights(candidates.to_mask(weights))
     return lambda image: weighted_gram(encoding, image, grid)

@@ -102,16 +102,6 @@ class Slabs:
 _NO_MODEL = Model(None, None, None, None, None, ())  # type: ignore[arg-type]
 
 
-def splits_into_slabs(bound: Bound) -> bool:
-    """Whether `slabs` applies to this oracle bound."""
-    return (
-        decouples_along_readout(bound.models, bound.candidates)
-        and isinstance(bound.models.transform, Wavelet)
-        and isinstance(bound.criterion, AOptimal | DOptimal)
-        and bound.models.roi is None
-    )
-
-
 def slabs(bound: Bound, count: int) -> Slabs:
     """Split an oracle bound over lines into `count` slabs of equal size. Not for `jit`.
 
@@ -124,17 +114,19 @@ def slabs(bound: Bound, count: int) -> Slabs:
     Returns:
         A block-diagonal stand-in for the bound, for `LazyTracker` and `relax`.
     """
-    if (
-        not splits_into_slabs(bound)
-        or not 1 <= count <= np.count_nonzero(np.asarray(bound.models.scale), 1).min()
+    models, wavelet = bound.models, bound.models.transform
+    if not (
+        decouples_along_readout(models, bound.candidates)
+        and isinstance(wavelet, Wavelet)
+        and isinstance(bound.criterion, AOptimal | DOptimal)
+        and models.roi is None
+        and 1 <= count <= np.count_nonzero(np.asarray(models.scale), 1).min()
     ):
         raise InputError(
             "Slabs need plain Cartesian lines, a wavelet, a built-in criterion without a region "
             "of interest, and no more slabs than coefficients. Use store_rows instead."
         )
-    models = bound.models
-    wavelet, maps = models.transform, np.asarray(models.encoding.maps)  # type: ignore[attr-defined]
-    assert isinstance(wavelet, Wavelet)
+    maps = np.asarray(models.encoding.maps)  # type: ignore[attr-defined]
     members = [
         _member_slabs(wavelet, *parts, count)
         for parts in zip(maps, np.asarray(models.support), np.asarray(models.scale), strict=True)

@@ -16,11 +16,6 @@ from oedipus_jax.recon._solvers import Problem, Progress, irls, split_start
 _STEPS_PER_ITERATION = 4
 
 
-def least_squares(gram: Operator, target: Array, steps: Array, tolerance: Array) -> Progress:
-    """Solve G x = b. No preconditioner, so that a singular G gives the least-norm solution."""
-    return _linear_solve(gram, target, lambda image: image, steps, tolerance)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def minimise(warm_start: bool, problem: Problem, iterations: Array, tolerance: Array) -> Progress:
     """The minimiser of a penalised problem."""
@@ -43,13 +38,15 @@ def _minimise_jvp(warm_start: bool, primals: Any, tangents: Any) -> tuple[Progre
     _, hessian = jax.linearize(problem.gradient, image)
     precondition = problem.preconditioner(problem.reweigh(image))
     steps = _STEPS_PER_ITERATION * iterations
-    tangent = _linear_solve(hessian, -moved, precondition, steps, tolerance).image
+    tangent = linear_solve(hessian, -moved, precondition, steps, tolerance).image
     return solved, jax.tree.map(jnp.zeros_like, solved)._replace(image=tangent)
 
 
-def _linear_solve(
+def linear_solve(
     operator: Operator, target: Array, precondition: Operator, steps: Array, tolerance: Array
 ) -> Progress:
+    """Solve `operator(x) = target` at any scale, reporting the relative residual."""
+
     def solve(apply: Operator, right: Array) -> tuple[Array, tuple[Array, Array]]:
         scale = peak(right)
         right = right * (1 / scale)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from oedipus_jax._errors import InputError
 from oedipus_jax.operators import Encoding, fixed_gram, pytree
 from oedipus_jax.operators._linear import inner, ratio, squared_modulus
-from oedipus_jax.recon._implicit import least_squares, minimise
+from oedipus_jax.recon._implicit import linear_solve, minimise
 from oedipus_jax.recon._inputs import check_measurements, check_nonnegative, normalise, peak
 from oedipus_jax.recon._lam import choose_lam
 from oedipus_jax.recon._penalties import Penalty, PenaltyLike, resolve_penalty, strengths_of
@@ -156,7 +156,8 @@ def _reconstruct(
     gain = jnp.where(gain > 0, gain, 1)
     gram = Partial(_scaled, raw_gram, 1 / gain)
     if penalty is None:
-        unit_image, change, count = least_squares(gram, target, iterations, tolerance)
+        # No preconditioner, so that a singular G gives the least-norm solution.
+        unit_image, change, count = linear_solve(gram, target, lambda x: x, iterations, tolerance)
     else:
         problem = Problem(gram, target, penalty, lam / scale / target_scale)
         unit_image, change, count = minimise(warm_start, problem, iterations, tolerance)
