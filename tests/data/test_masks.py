@@ -273,3 +273,30 @@ def test_blank_cells_and_numbered_headings(tmp_path, text, expected):
 def test_blank_cells_beyond_the_scans_grid_are_dropped(tmp_path):
     (tmp_path / "a.csv").write_text("1,,1,\n,1,,\n,,,\n")
     np.testing.assert_array_equal(read_mask(tmp_path / "a.csv", (2, 3)), [[1, 0, 1], [0, 1, 0]])
+
+
+@pytest.mark.parametrize(("step", "centre"), [(2, 16), (4, 5), (8, 4)])
+def test_lines_with_a_small_centre_show_their_origin(tmp_path, step, centre):
+    mask = np.arange(256) % step == 1
+    mask[128 - centre // 2 :][:centre] = True
+    np.save(tmp_path / "a.npy", np.fft.ifftshift(mask))
+    np.testing.assert_array_equal(read_mask(tmp_path / "a.npy"), mask)
+
+
+def test_a_files_name_can_state_its_origin(tmp_path):
+    comb = np.isin(np.arange(97), np.linspace(0, 96, 5))  # with neighbours across the edge
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.update({"masks/R8": [comb, ~comb], "masks/R1": np.ones(97)})
+    for end, right in (("0", comb), ("0:corner", np.fft.fftshift(comb)), ("1:centre", ~comb)):
+        np.testing.assert_array_equal(read_mask(f"{path}:masks/R8:{end}"), right)
+
+
+def test_masks_that_could_pass_for_fully_sampled(tmp_path):
+    mask = np.array([1, 0, 1, 0, 1, 1, 0, 1], bool)
+    (tmp_path / "a.csv").write_text("255,,255,,255,255,,255")
+    (tmp_path / "b.csv").write_text("ky,sampled\n" + "".join(map("{},{}\n".format, range(8), mask)))
+    Image.fromarray(255 * np.dstack([mask | True, mask]).astype("u1")).save(tmp_path / "c.png")
+    scipy.sparse.save_npz(tmp_path / "d.npz", scipy.sparse.csr_array(mask[None]))
+    scipy.io.savemat(tmp_path / "e.mat", {"Q": mask * (1 + 1j), "ratio": 0.6})
+    for path in tmp_path.iterdir():
+        np.testing.assert_array_equal(read_mask(path, (2, 8)), [mask, mask], path.name)

@@ -11,6 +11,8 @@ from oedipus_jax.data._grid import Shape
 from oedipus_jax.data._options import FIXED_LIMITS, check_size
 from oedipus_jax.data.read.files import Row, read_columns, read_rows, to_number
 
+_FLAGS = ("sampled", "acquired", "selected", "mask")  # in a table that lists every position
+
 
 def _is_value(cell: str) -> bool:
     return bool(re.match(r"'?[-+]?\d|true$|false$", cell.lower()))
@@ -23,7 +25,8 @@ def grid_mask(path: Path, shape: Shape | None) -> np.ndarray:
     )
     if not rows:
         raise InputError("It holds neither zeros and ones nor a column headed ky. Give either.")
-    if all(to_number(cell, row.line) == 1 for row in rows for cell in row.cells if cell):
+    filled = [to_number(cell, row.line) for row in rows for cell in row.cells if cell]
+    if len(set(filled)) == 1 and (filled[0] == 1 or (filled[0] > 1 and len(filled) > 1)):
         return _ones_among_blanks(read_rows(path, blanks=True), shape)
     for line, cells in rows:
         if len(cells) != len(rows[0].cells):
@@ -55,7 +58,7 @@ def _ones_among_blanks(rows: list[Row], shape: Shape | None) -> np.ndarray:
 
 def table_mask(path: Path, shape: Shape | None) -> np.ndarray | None:
     """A list of phase encodings on its grid of nx by ny by nz, or None if the file is no such."""
-    columns = read_columns(read_rows(path), "ky", ("ky", "kz", "nx", "ny", "nz", "count"))
+    columns = read_columns(read_rows(path), "ky", ("ky", "kz", "nx", "ny", "nz", "count", *_FLAGS))
     if columns is None:
         return None
     if any(np.any(values != np.rint(values)) for values in columns.values()):
@@ -82,5 +85,6 @@ def table_mask(path: Path, shape: Shape | None) -> np.ndarray | None:
     if min(ky.min(), kz.min()) < 0 or ky.max() >= ny or kz.max() >= nz:
         raise InputError(f"The table reaches outside its {ny}x{nz} grid. Count ky and kz from 0.")
     mask = np.zeros((nx, ny, nz), bool)
-    mask[:, ky, kz] = True
+    chosen = next((columns[name] != 0 for name in _FLAGS if name in columns), slice(None))
+    mask[:, ky[chosen], kz[chosen]] = True
     return mask

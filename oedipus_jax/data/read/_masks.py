@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from oedipus_jax._errors import InputError
@@ -37,6 +38,7 @@ def checked_mask(values: ArrayLike) -> np.ndarray:
             f"The mask is {array.dtype} of shape {np.squeeze(array).shape}. "
             "Give zeros and ones, as (row, column) or with one value for each column."
         )
+    mask = mask.real if np.array_equal(mask.real, mask.imag) else mask  # a one for each part
     top = max(mask.real.max(initial=0), 1)  # 255, say
     if (other := mask[(mask != 0) & (mask != top)]).size:
         raise InputError(
@@ -63,6 +65,7 @@ def read_mask(
     Args:
         path: a NumPy, MATLAB, HDF5, BART, picture or text file. Of several masks in it,
             "masks.mat:name" takes the array of that name, and "masks.npy:2" one of a stack.
+            A last ":centre" or ":corner" stands for `centring`.
         shape: (rows, columns) of the scan. A list of lines is repeated down the rows, and any
             other mismatch is refused.
         centring: where the file has the k-space origin: "centre" or "corner". By default the
@@ -86,6 +89,8 @@ def open_mask(path: str | Path, shape: Shape | None, centring: str | None = None
     file, choices = split_choices(locate(path))
     shape = None if shape is None else as_shape(shape, "The shape")
     LoadOptions(centring=centring)  # checks the word
+    if choices and choices[-1] in ("centre", "corner"):
+        centring = choices.pop()
     index = int(choices.pop()) if choices and choices[-1].isdecimal() else None
     with reading(file):
         stored = _stored(file, ":".join(choices), shape)
@@ -98,6 +103,8 @@ def open_mask(path: str | Path, shape: Shape | None, centring: str | None = None
             axes = tuple(range(mask.ndim))
         else:
             axes = () if centring or stored.centred or listed else cornered_axes(mask)
+    if mask.all():
+        notes.append("It samples everything. If it should not, check how it marks the samples.")
     if axes:
         notes.append("Its origin was in the corner, and has been moved to the centre.")
     return MaskFile(np.fft.fftshift(mask, axes) if axes else mask, tuple(notes))
@@ -124,6 +131,9 @@ def _stored(path: Path, name: str, shape: Shape | None) -> _Stored:
         )
     with ExitStack() as stack:
         arrays = open_arrays(path, kind, FIXED_LIMITS, stack)
+        if kind == "npz" and {"format", "shape", "data"} <= set(arrays):  # SciPy's sparse matrix
+            check_size(tuple(arrays["shape"].read(FIXED_LIMITS)), FIXED_LIMITS)
+            return _Stored(scipy.sparse.load_npz(path).toarray())
         values = arrays[_mask_name(arrays, name, path)].read(FIXED_LIMITS)
         if values.ndim == 1 and "mask_shape" in arrays:  # our fastMRI-style list of lines
             rows = int(arrays["mask_shape"].read(FIXED_LIMITS)[0])
@@ -134,7 +144,8 @@ def _stored(path: Path, name: str, shape: Shape | None) -> _Stored:
 
 
 def _mask_name(arrays: dict[str, StoredArray], given: str, path: Path) -> str:
-    names = [name for name in arrays if "mask" in name.lower()] or list(arrays)
+    names = [name for name, array in arrays.items() if math.prod(array.shape) > 1] or list(arrays)
+    names = [name for name in names if "mask" in name.lower()] or names
     if (given or "mask") in arrays:
         return given or "mask"
     if given or len(names) != 1:

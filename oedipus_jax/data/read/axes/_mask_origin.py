@@ -9,6 +9,7 @@ from oedipus_jax._errors import InputError
 from oedipus_jax.data._grid import centre_slice
 
 _EVIDENT = 8.0  # a log-likelihood ratio that fewer than one random mask in a thousand reach
+_LIKELY = 5.0  # and one in a hundred: lines are too few for more, and seldom lack a centre
 _SPARSE = 0.45  # the inverse of a mask with R of 2 or more samples more than this
 _FULL = 0.75  # the least density about an origin, where a block on one side of it gives a half
 
@@ -19,7 +20,8 @@ def _evidence(mask: np.ndarray) -> float:
     for side in np.unique(np.geomspace(2, max(2, max(mask.shape) / 2), 24).round()):
         sides = (math.ceil(side * n / max(mask.shape)) for n in mask.shape)
         window = mask[tuple(map(centre_slice, mask.shape, sides))]
-        if (density := window.mean()) > max(mean, min(_FULL, 3 * mean)):
+        # A comb from the first line to the last has two neighbours across the edge.
+        if window.sum() > 2 and (density := window.mean()) > max(mean, min(_FULL, 3 * mean)):
             divergence = rel_entr([density, 1 - density], [mean, 1 - mean]).sum()
             best = max(best, window.size * divergence)
     return best
@@ -39,15 +41,18 @@ def cornered_axes(mask: np.ndarray) -> tuple[int, ...]:
     views = {axes: np.fft.fftshift(plane, axes) if axes else plane for axes in shifts}
     best = max(views, key=lambda axes: _evidence(views[axes]))
     score, others = _evidence(views.pop(best)), views.values()
-    if sparse := plane.mean() <= _SPARSE:
-        alone = max(map(_evidence, others)) < score / 3
-    else:  # An inverted mask is dense all round its edge, and a shifted one at a single spot.
-        alone = plane.ndim == 2 and max(map(_middle_density, others)) < plane.mean()
-    if best and score >= _EVIDENT and alone:
+    sparse, hole = plane.mean() <= _SPARSE, _evidence(~plane)
+    alone = max(map(_evidence, others)) < score / 3
+    if not sparse:  # An inverted mask has a hole, or is dense all round its edge.
+        spot = plane.ndim == 2 and max(map(_middle_density, others)) < plane.mean()
+        solid = plane.mean() <= 1 - _SPARSE and hole < score / 3
+        alone = (alone and solid) or (spot and max(hole, _evidence(plane)) < score)
+    if best and alone and score >= (_EVIDENT if plane.ndim == 2 else _LIKELY):
         return tuple(varying[axis] for axis in best)
-    if not sparse and _evidence(~plane) >= _EVIDENT:
+    if not sparse and hole >= _EVIDENT:
         raise InputError(
             "The mask is dense at the edge of k-space and leaves out the centre. If it is true "
-            "where samples are skipped, invert it; if its origin is in the corner, apply fftshift."
+            "where samples are skipped, invert it. If its origin is in the corner, add :corner to "
+            "the file's name; if it is meant to be so, add :centre."
         )
     return ()

@@ -132,8 +132,13 @@ def _picture(path: Path, options: LoadOptions) -> np.ndarray:
     """The brightness of a picture, as (row, column) or (page, row, column)."""
     with warnings.catch_warnings(action="error"), Image.open(path) as picture:
         check_size((getattr(picture, "n_frames", 1), *picture.size), options)
+        black = Image.new("RGBA", picture.size, "black")  # what shows where it is transparent
         pages = [
-            np.array(page if page.mode[0] in "IF" else page.convert("RGBA").convert("L"))
+            np.array(
+                page
+                if page.mode[0] in "IF"
+                else Image.alpha_composite(black, page.convert("RGBA")).convert("L")
+            )
             for page in ImageSequence.Iterator(picture)
         ]
     return pages[0] if len(pages) == 1 else np.stack(pages)

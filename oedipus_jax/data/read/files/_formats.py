@@ -60,9 +60,10 @@ def locate(path: str | os.PathLike[str]) -> Path:
 
 def split_choices(path: Path) -> tuple[Path, list[str]]:
     """The file and the choices in a path such as masks.mat:R4:0, or the path and no choices."""
-    name, *choices = path.name.split(":")
-    if choices and not path.exists() and (file := path.parent / name).is_file():
-        return locate(file), choices
+    pieces = [] if path.exists() else path.as_posix().split(":")  # an array's name may have a /
+    for count in range(len(pieces) - 1, 0, -1):
+        if (file := Path(":".join(pieces[:count]))).is_file():
+            return locate(file), pieces[count:]
     return path, []
 
 
