@@ -54,6 +54,12 @@ def make_mask(
         >>> print(make_mask("variable-density", (64, 48), 8, calib=8).sum())
         384
     """
+    if kind == "coil-aware":
+        raise InputError(
+            "A coil-aware mask is placed by a scan's coil maps, so it needs a scan: `oedipus "
+            "evaluate` draws it, and `oedipus design` makes a mask from one. The same density "
+            "without a scan is variable-density."
+        )
     if kind not in _KINDS:
         raise InputError(f"There is no kind of mask {kind!r}. Choose from {', '.join(_KINDS)}.")
     rows, columns = shape = as_shape(shape, "`shape`")
