@@ -29,6 +29,7 @@ from oedipus_jax.data.read import (
     ArraySource,
     Input,
     StoredArray,
+    check_not_shots,
     check_options_used,
     folder_inputs,
     locate,
@@ -110,6 +111,8 @@ def _refuse_undersampled(found: RawSlice | Scan) -> None:
 
 def _prepared(found: RawSlice | Scan, options: LoadOptions, allow_undersampled: bool) -> Scan:
     prescan = options.prescan or (isinstance(found, Scan) and found.prescan)
+    if isinstance(found, RawSlice) and options.domain is None and found.kspace.any():
+        check_not_shots(found.kspace)  # a Pulseq scan's header says Cartesian whatever was played
     if not prescan and not allow_undersampled:
         _refuse_undersampled(found)
     if isinstance(found, RawSlice):

@@ -214,3 +214,32 @@ def test_unnamed_echoes_get_a_warning(load):
     assert any("look alike" in note for note in load(x=echoes).notes)
     for coils in (2, 32):
         assert not any("look alike" in note for note in load(x=head(coils=coils)).notes)
+
+
+def test_a_shifted_object_that_fills_the_field_shows_by_its_coils(load):
+    images = ifft(head((96, 80), 4))[:, 28:69, 24:58]
+    kspace = fft(images)
+    for stored in (kspace, np.fft.fft2(images), np.fft.fftshift(np.fft.fft2(images), (1, 2))):
+        assert_same_data(load(kspace=stored), kspace)
+
+
+def test_calgary_campinas_is_shifted_unless_evidently_centred(load):
+    folded = np.stack([K[:, ::2, ::2]] * 3)  # neither air nor a jump in shading
+    for stored, right in ((folded * CHOP[:24, :20], folded), (SERIES[0], SERIES[0])):
+        assert_same_data(load(kspace=last(stored).astype("c8").view("f4")), right[1])
+
+
+def test_repacked_fastmri_files_keep_their_coils(load):
+    for kspace in (K, last(K)):
+        assert_same_data(load(kspace=kspace, reconstruction_rss=np.abs(SCAN.image)), K)
+    many = head((24, 20), 16)
+    assert load(kspace=last(many[None]), ismrmrd_header=header_xml((24, 20))).shape == (24, 20)
+
+
+def test_a_single_coil_cine_of_three_axes_has_no_coils(load):
+    assert load(kspace_single_full=last(fft(SCAN.image) * np.ones((4, 1, 1)))).coils == 1
+
+
+def test_one_part_of_an_image_gets_a_warning(load):
+    for image, warned in (((SCAN.image * SCAN.maps[0] * 1j).real, True), (abs(SCAN.image), False)):
+        assert any("negative values" in note for note in load(data=image).notes) == warned

@@ -262,3 +262,9 @@ def test_twix_without_a_centre_line(load_twix):
         load_twix(lines(np.repeat(kspace, 3, axis=2)), centre=(0, 0), factor=1)
     with pytest.raises(InputError, match="multiband"):
         load_twix(lines(kspace), settings="sSliceAcceleration.lMultiBandFactor = 2")
+
+
+def test_spokes_under_a_cartesian_header_are_refused(load_twix):
+    spokes = np.repeat(head((48, 40))[:, :, 20:21], 60, axis=2)
+    with pytest.raises(InputError, match="radial or spiral"):
+        load_twix(lines(spokes), centre=(0, 0), factor=1)

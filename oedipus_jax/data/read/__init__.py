@@ -12,6 +12,7 @@ from oedipus_jax.data.read._trajectory import (
     checked_trajectory,
     read_trajectory,
 )
+from oedipus_jax.data.read.axes import check_not_shots
 from oedipus_jax.data.read.files import (
     BART_AXES,
     TABLE_VERSION,
@@ -38,6 +39,7 @@ __all__ = [
     "NonCartesianScan",
     "StoredArray",
     "cfl_pair",
+    "check_not_shots",
     "check_options_used",
     "checked_mask",
     "checked_trajectory",

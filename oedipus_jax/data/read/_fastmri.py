@@ -44,11 +44,17 @@ def is_fastmri(file: h5py.File) -> bool:
     return masked or any(key in file for key in _COMPANIONS)
 
 
-def _layout(stored: StoredArray, options: LoadOptions) -> Layout:
+def _layout(file: h5py.File, stored: StoredArray, options: LoadOptions) -> Layout:
     shape, rank = stored.shape, len(stored.shape)
     if (options.coil_axis, options.slice_axis, options.readout_axis) != (None, None, None):
         return find_layout(stored, options)
-    if rank == 4 and 2 * shape[3] <= min(shape[1:3]):  # repacked with the coils last
+    # People repack these files: with the coils last, or with one slice to a file.
+    size = read_encoding(file["ismrmrd_header"]).grid().size if "ismrmrd_header" in file else ()
+    last = 2 * shape[-1] <= min(shape[-3:-1]) or shape[-3:-1] == size[:2]
+    last = last and shape[-2:] != size[:2]
+    if rank == 3 and getattr(file.get("reconstruction_rss"), "ndim", 0) == 2:
+        return Layout(0, 1, coil=2) if last else Layout(1, 2, coil=0)
+    if rank == 4 and last:
         return Layout(1, 2, coil=3, slices=0)
     coil, slices = (None, 0) if rank == 3 else (rank - 3, rank - 4)
     return Layout(rank - 2, rank - 1, coil, slices, frames=(0,) if rank == 5 else ())
@@ -86,7 +92,7 @@ def fastmri_source(file: h5py.File, options: LoadOptions) -> Source:
     """The slices, read one at a time. A stored mask counts only if it has been applied."""
     arrays = hdf5_arrays(file)
     stored, reference = arrays["kspace"], arrays.get("calibration_data")
-    layout = _layout(stored, options)
+    layout = _layout(file, stored, options)
     shape = stored.shape[layout.rows], stored.shape[layout.columns]
     geometry = _geometry(file, *shape)
     count = math.prod(stored.shape[axis] for axis in layout.frames)

@@ -6,7 +6,7 @@ from oedipus_jax.data.read.axes._conventions import (
     published_layout,
     published_scan,
 )
-from oedipus_jax.data.read.axes._guess import guess_domain, is_trajectory
+from oedipus_jax.data.read.axes._guess import check_not_shots, guess_domain, is_trajectory
 from oedipus_jax.data.read.axes._layout import Layout, arrange, find_layout
 from oedipus_jax.data.read.axes._mask_origin import cornered_axes
 from oedipus_jax.data.read.axes._parts import Parts, find_parts, parts_along, with_pairs
@@ -26,6 +26,7 @@ __all__ = [
     "Readout",
     "arrange",
     "as_series",
+    "check_not_shots",
     "cornered_axes",
     "find_layout",
     "find_parts",

@@ -16,17 +16,14 @@ _ONE_FRAME = re.compile(r"k_?sp|k_?dat|coil|\d", re.IGNORECASE)  # as in 'kspace
 def published_layout(name: str, parts: Parts, arrays: dict[str, StoredArray]) -> Layout | None:
     """The layout of a data set that this array's name and companions identify."""
     shape = parts.array.shape
-    if (
-        (match := _CMRXRECON.fullmatch(name))
-        and len(shape) >= 4
-        and min(shape[:2]) > max(shape[2:])
-    ):
+    match = _CMRXRECON.fullmatch(name)
+    if match and len(shape) >= (3 if match[1] else 4) and min(shape[:2]) > max(shape[2:]):
         coil, slices = (None, 2) if match[1] else (2, 3)
         return Layout(0, 1, coil, slices, frames=tuple(range(slices + 1, len(shape))))
     if _MODL.fullmatch(name) and len(shape) == 3:
         return Layout(1, 2, slices=0)
     if name == "kspace" and len(shape) == 4 and parts.channels_last:  # Calgary-Campinas
-        return Layout(1, 2, coil=3, slices=0)
+        return Layout(1, 2, coil=3, slices=0, wrapped=True)
     if name == "kspace" and len(shape) == 5 and "maps" in arrays:  # SKM-TEA
         fits = arrays["maps"].shape[:4] == (*shape[:3], shape[4])
         return Layout(1, 2, coil=4, slices=0, frames=(3,)) if fits else None

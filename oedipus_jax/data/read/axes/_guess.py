@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from oedipus_jax._errors import InputError
 from oedipus_jax.data._grid import crop_centre, find_acquired, has_gaps, power, to_image
 from oedipus_jax.data._noise import estimate_noise_std
 
@@ -14,6 +15,8 @@ _CLEARLY = 1.2  # the spreads of noise and of its transform differ by less
 _FLAT, _PEAKED = 0.15, 0.95  # concentrations across spokes and along them; images lie between
 _GATHERED = 0.3  # a concentration that noise does not reach by chance
 _AIR, _DIM = 0.1, 0.5  # a wrapped image's middle against its edges: at its darkest, and overall
+_SEAM = 4  # times the largest jump elsewhere: anatomy reaches about 1, and a true edge 10 or more
+_NO_SEAM = 1e-4  # of a line's energy: rounding errors stay below it
 _TAILS = 0.05  # the outer half of a k-space axis is weaker than this, against its peak
 
 
@@ -50,10 +53,14 @@ def guess_domain(data: np.ndarray) -> str | None:
     return "kspace" if here < there else "image"
 
 
-def is_set_of_shots(data: np.ndarray) -> bool:
-    """Whether every line along one axis passes through the same strong peak, as spokes do."""
+def check_not_shots(data: np.ndarray) -> None:
+    """Refuse data whose every line along one axis has the same strong peak, as spokes have."""
     flat, peaked = sorted(abs(_circular_mean(data, axis)) for axis in (1, 2))
-    return flat < _FLAT and peaked > _PEAKED
+    if flat < _FLAT and peaked > _PEAKED:
+        raise InputError(
+            "Its energy peaks along one axis only, as for radial or spiral readouts. "
+            "If it is Cartesian after all, set `domain=kspace` or `domain=image`."
+        )
 
 
 def is_trajectory(values: np.ndarray) -> bool:
@@ -86,12 +93,30 @@ def peaks_at_edge(kspace: np.ndarray, axis: int) -> bool:
     return bool(abs(mean) > _GATHERED and abs(np.angle(mean)) > 0.75 * np.pi)
 
 
-def wraps_around(kspace: np.ndarray, axis: int) -> bool:
-    """Whether the object lies across the edges of the field of view, with air in the middle."""
-    profile = _profile(to_image(_few_channels(kspace), (axis,)), axis)
-    reach = max(1, len(profile) // 16)
-    middle, edges = (np.roll(p, reach)[: 2 * reach] for p in (np.fft.ifftshift(profile), profile))
-    return bool(middle.min() < _AIR * edges.min() and middle.sum() < _DIM * edges.sum())
+def wrapping(kspace: np.ndarray, axis: int) -> int:
+    """Whether the object lies across the edge of the field of view: 2 evidently, 1 probably,
+    0 if nothing shows it, and -1 evidently not.
+
+    The true edge has air. Where the object fills the field, the coils' shading jumps there.
+    """
+    images = np.moveaxis(to_image(_few_channels(kspace)), axis, 1)
+    before, sizes = np.roll(images, 1, 1), np.sqrt(power(images))
+    energy = np.square(sizes).sum(axis=1)
+    jumps = (sizes * np.roll(sizes, 1, 0) - np.abs((images * before.conj()).sum(axis=0))).sum(
+        axis=1
+    )
+    # Each profile twice: starting at the middle, and at the edge.
+    seams, lights = ((np.fft.ifftshift(profile), profile) for profile in (jumps, energy))
+    for verdict, seam in zip((2, -1), seams, strict=True):
+        usual = seam[4:-3].max(initial=0) + _NO_SEAM * energy.max()
+        if len(seam) >= 16 and seam[:2].max() > _SEAM * usual:
+            return verdict
+    reach = max(1, len(energy) // 16)
+    middle, edges = (np.roll(light, reach)[: 2 * reach] for light in lights)
+    for verdict, dark, bright in ((2, middle, edges), (-1, edges, middle)):
+        if dark.min() < _AIR * bright.min() and dark.sum() < _DIM * bright.sum():
+            return verdict
+    return int(middle.min() < _DIM * edges.min())
 
 
 def is_frequency_axis(data: np.ndarray, axis: int) -> bool:

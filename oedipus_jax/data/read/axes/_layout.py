@@ -26,6 +26,7 @@ class Layout:
     slices: int | None = None
     readout: int | None = None
     frames: tuple[int, ...] = ()  # times, echoes, averages
+    wrapped: bool = False  # by its data set's convention, the object lies across the edges
 
     def count(self, shape: tuple[int, ...]) -> int:
         """How many slices or planes there are."""

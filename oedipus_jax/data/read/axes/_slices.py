@@ -1,6 +1,6 @@
 """From one slice of an array to centred k-space: its domain, and where its origin lies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,17 +10,21 @@ from oedipus_jax.data._options import LoadOptions, check_size
 from oedipus_jax.data._raw import LargeSlice, RawSlice
 from oedipus_jax.data._scan import Scan, checked_complex
 from oedipus_jax.data.read.axes._guess import (
+    check_not_shots,
     guess_domain,
-    is_set_of_shots,
     is_signed,
     peaks_at_edge,
     shaded_alike,
-    wraps_around,
+    wrapping,
 )
 from oedipus_jax.data.read.axes._layout import Layout, arrange, channels_at_once, some_channels
 from oedipus_jax.data.read.files import StoredArray, image_scan
 
 _AXIS_NAMES = {1: "rows", 2: "columns"}
+_ONE_PART = (
+    "Warning: the image has negative values, as one part of complex data has. If it is such a "
+    "part, save the data as complex numbers."
+)
 
 
 def read_slice(array: StoredArray, layout: Layout, index: int, options: LoadOptions) -> np.ndarray:
@@ -76,25 +80,27 @@ class Reading:
         )
 
 
-def find_reading(data: np.ndarray, domain: str, centring: str | None) -> Reading:
+def find_reading(
+    data: np.ndarray, domain: str, centring: str | None, usually_wrapped: bool = False
+) -> Reading:
     """Judge the origin by the values, unless `centring` states it."""
     if centring == "centre":
         return Reading(domain)
     # An image made without shifting k-space first has a phase that alternates.
     kspace = to_kspace(data) if domain == "image" else data
     cornered = [a for a in _AXIS_NAMES if centring == "corner" or peaks_at_edge(kspace, a)]
-    wrapped = [a for a in _AXIS_NAMES if domain == "kspace" and wraps_around(kspace, a)]
+    signs = {a: wrapping(kspace, a) for a in _AXIS_NAMES if domain == "kspace"}
+    # A plain FFT wraps both axes, so one that is evident vouches for the other.
+    needed = 0 if usually_wrapped else 1 if 2 in signs.values() else 2
+    wrapped = [axis for axis, sign in signs.items() if sign >= needed]
     return Reading(domain, tuple(cornered), tuple(wrapped))
 
 
 def _find_domain(data: np.ndarray, stated: str | None, fallback: str | None, whole: bool) -> str:
     """`whole` tells whether the values were stored as complex numbers."""
     real = not data.imag.any()
-    if not real and is_set_of_shots(data):
-        raise InputError(
-            "Its energy peaks along one axis only, as for radial or spiral readouts. "
-            "If it is Cartesian after all, set `domain=kspace` or `domain=image`."
-        )
+    if not real:
+        check_not_shots(data)
     domain = stated or ("image" if real and not is_signed(data.real) else guess_domain(data))
     if domain == "kspace" and not whole:
         raise InputError(
@@ -133,8 +139,10 @@ def interpret_slice(
     data = checked_complex(stored, "the data", np.complex64)
     domain = options.domain or _find_domain(data, stated, fallback, np.iscomplexobj(stored))
     if domain == "image" and coils == 1 and not data.imag.any() and options.centring != "corner":
-        return image_scan(data[0].real)
-    reading = find_reading(data, domain, options.centring)
+        scan = image_scan(data[0].real)
+        doubtful = options.domain is None and is_signed(data.real)
+        return replace(scan, notes=(*scan.notes, _ONE_PART)) if doubtful else scan
+    reading = find_reading(data, domain, options.centring, layout.wrapped)
     notes = (f"Taken as {'images' if domain == 'image' else 'k-space'} (`domain`).", *reading.notes)
     if coils > step:
         cuts = [slice(first, first + step) for first in range(0, coils, step)]
