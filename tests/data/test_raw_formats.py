@@ -268,3 +268,11 @@ def test_spokes_under_a_cartesian_header_are_refused(load_twix):
     spokes = np.repeat(head((48, 40))[:, :, 20:21], 60, axis=2)
     with pytest.raises(InputError, match="radial or spiral"):
         load_twix(lines(spokes), centre=(0, 0), factor=1)
+
+
+def test_a_header_that_the_data_contradicts_gets_a_warning(load):
+    for size, kspace, words in (
+        ((32, 40), head() * (-1) ** np.arange(40), "across the edge"),
+        ((32, 60), head(), "not centred"),
+    ):
+        assert any(words in note for note in load(header_xml(size), lines(kspace)).notes)

@@ -4,6 +4,7 @@ import numpy as np
 
 from oedipus_jax.data._grid import centre_size, power, to_kspace
 from oedipus_jax.data._scan import Scan
+from oedipus_jax.data.read import wrapping
 
 _PEAKED = 3  # times the median: noise alone has no such peak
 _NEAR = 2  # samples: a smooth image phase moves the peak this far
@@ -31,7 +32,7 @@ def coverage_notes(scan: Scan) -> list[str]:
 
 
 def doubts(scan: Scan) -> list[str]:
-    """Warnings about an origin away from the centre, and a grid that contradicts the header."""
+    """Warnings about an origin or object off centre, and a grid that contradicts the header."""
     energy = power(to_kspace(scan.image[None]) if scan.kspace is None else scan.kspace)
     notes = []
     for label, profile in (("rows", energy.sum(axis=1)), ("columns", energy.sum(axis=0))):
@@ -39,11 +40,16 @@ def doubts(scan: Scan) -> list[str]:
         if abs(offset) <= _NEAR or profile.max() < _PEAKED * np.median(profile):
             continue
         notes.append(f"The k-space peak is {offset:+d} {label} off centre, and was left there.")
-        if abs(offset) > len(profile) / 4:
+        if abs(offset) > len(profile) / 8:
             notes.append(
                 "Warning: the k-space is not centred, and masks will miss its energy. If its "
                 "origin is in the corner, apply fftshift; otherwise check its axes and header."
             )
+    if scan.kspace is not None and energy.any() and 2 in (wrapping(scan.kspace, a) for a in (1, 2)):
+        notes.append(
+            "Warning: the object lies across the edge of the image, as if shifted by half its "
+            "width. If it is, negate every other line or sample of k-space."
+        )
     pixel = np.divide(scan.fov or scan.shape, scan.shape)
     if (ratio := pixel.max() / pixel.min()) > _OBLONG:
         notes.append(

@@ -12,7 +12,7 @@ from oedipus_jax.data.read._trajectory import (
     checked_trajectory,
     read_trajectory,
 )
-from oedipus_jax.data.read.axes import check_not_shots
+from oedipus_jax.data.read.axes import check_not_shots, wrapping
 from oedipus_jax.data.read.files import (
     BART_AXES,
     TABLE_VERSION,
@@ -56,4 +56,5 @@ __all__ = [
     "reading",
     "unused_flags",
     "with_maps",
+    "wrapping",
 ]

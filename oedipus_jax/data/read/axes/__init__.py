@@ -6,7 +6,7 @@ from oedipus_jax.data.read.axes._conventions import (
     published_layout,
     published_scan,
 )
-from oedipus_jax.data.read.axes._guess import check_not_shots, guess_domain, is_trajectory
+from oedipus_jax.data.read.axes._guess import check_not_shots, guess_domain, is_trajectory, wrapping
 from oedipus_jax.data.read.axes._layout import Layout, arrange, find_layout
 from oedipus_jax.data.read.axes._mask_origin import cornered_axes
 from oedipus_jax.data.read.axes._parts import Parts, find_parts, parts_along, with_pairs
@@ -43,4 +43,5 @@ __all__ = [
     "readout_source",
     "remove_oversampling",
     "with_pairs",
+    "wrapping",
 ]
