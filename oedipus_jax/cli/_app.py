@@ -4,6 +4,7 @@ Commands import what they need when they run, so that help and usage errors do n
 """
 
 import functools
+import re
 import sys
 from collections.abc import Callable, Sequence
 from importlib import metadata
@@ -95,7 +96,8 @@ def _running(command: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(_INPUT_FAULT) from None
         except (MemoryError, RuntimeError) as error:
             # JAX has no class of its own for a failed allocation.
-            if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            exhausted = re.search("RESOURCE_EXHAUSTED|Out of memory", str(error))
+            if isinstance(error, RuntimeError) and not exhausted:
                 raise
             warn("Error: Out of memory. Crop with `matrix`, or use fewer `coils` or scans.")
             raise typer.Exit(_INPUT_FAULT) from None

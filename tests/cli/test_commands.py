@@ -162,6 +162,17 @@ def test_an_interrupt_says_how_to_resume(oedipus, scans, monkeypatch):
     assert "same command again to resume" in printed
 
 
+@pytest.mark.parametrize(
+    "words", ["RESOURCE_EXHAUSTED: 8 GB", "INTERNAL: Out of memory allocating"]
+)
+def test_a_failed_allocation_gets_advice(oedipus, scans, monkeypatch, words):
+    def exhausted(*_, **__):
+        raise RuntimeError(words)
+
+    monkeypatch.setattr(_design, "design", exhausted)
+    assert "--matrix" in oedipus("design", scans[0], "-R", 4, "--no-report", "--out", "d", status=2)
+
+
 def test_the_demo_fills_a_fresh_folder(oedipus, monkeypatch):
     monkeypatch.setattr(_demo, "SHAPE", (24, 20))
     monkeypatch.setattr(_demo, "COILS", 2)
