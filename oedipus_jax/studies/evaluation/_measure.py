@@ -109,6 +109,8 @@ class Measured:
         self, mask: ArrayLike, reconstructor: Reconstructor, factor: float
     ) -> np.ndarray:
         """Each pixel's response to one more draw of noise, over that of full Cartesian sampling."""
+        if (key := ("noise", array_digest(np.asarray(mask)), reconstructor, factor)) in self._memo:
+            return self._memo[key]
         image, lam = self.image(mask, reconstructor, factor), self.default_lam(mask, reconstructor)
         gain = np.linalg.norm(self.samples) / np.linalg.norm(self.reference)
         least = _LEAST_NOISE * gain * np.linalg.norm(self.reference) / math.sqrt(image.size)
@@ -118,7 +120,7 @@ class Measured:
         )
         again, _ = replica.solve(mask, reconstructor, lam and lam * factor)
         power = gaussian_filter(np.abs((again - image) * (gain / level)) ** 2, _NOISE_BLUR)
-        return np.sqrt(power)
+        return self._memo.setdefault(key, np.sqrt(power))
 
     def _model(self, weights: np.ndarray) -> tuple[Encoding, np.ndarray | float]:
         if self.own_maps is None:

@@ -41,7 +41,8 @@ class DesignReport:
         # Copies, since JAX can hand one thread's conversion of an array to another thread that
         # works in a different precision.
         self._exemplar, self._settings = copy.deepcopy((exemplar, settings))
-        self._rival = "variable-density" if settings.trajectory is None else "golden-angle"
+        rival = "variable-density" if settings.trajectory is None else "golden-angle"
+        self._baselines = rival, "uniform"
         self._prepared: dict[Scan, Measured] = {}
 
     def prepare(self, accelerations: Sequence[float]) -> Iterator[None]:
@@ -56,17 +57,20 @@ class DesignReport:
             candidates = candidates_of([self._exemplar], settings)
             training = [measure(self._exemplar, settings)]
             self._prepared[self._exemplar] = training[0]
+            tuning = training, _JUDGE, settings.seed
             for _, count in budgets_of(candidates, accelerations):
-                yield
-                tuning = training, _JUDGE, settings.seed
-                make_baseline(self._rival, candidates, count, *tuning, quick=True)
+                for name in self._baselines:
+                    yield
+                    mask, *_ = make_baseline(name, candidates, count, *tuning, quick=True)
+                    yield
+                    training[0].noise_gain(mask, _JUDGE, 1.0)
 
     def save(self, design: Design, folder: Path) -> list[str]:
         """Write comparison.png and report.html, and return the verdict in a few lines."""
         if design.settings.prescan:
             save_report(self._without_reference(design), folder, "Design")
             return []
-        entrants = masks_of(design), {_PENALTY: _JUDGE}, [self._rival, "uniform"]
+        entrants = masks_of(design), {_PENALTY: _JUDGE}, self._baselines
         comparison = compare_masks(
             self._exemplar, *entrants, changes={}, quick=True, prepared=self._prepared
         )

@@ -14,7 +14,7 @@ from oedipus_jax.bounds import Bound, Prior, bayes_bound, estimate_prior, local_
 from oedipus_jax.bounds._bound import true_bound
 from oedipus_jax.bounds._model import with_precision
 from oedipus_jax.bounds._prior import SpectralShaping
-from oedipus_jax.bounds._probes import probe_bound
+from oedipus_jax.bounds._probes import Probed, probe_bound
 from oedipus_jax.data import Scan, noise_level
 from oedipus_jax.operators import cartesian_encoding
 from oedipus_jax.search import LocalTracker, Tracker
@@ -38,7 +38,14 @@ _LARGEST_DENSE = 1100  # Pixels. Beyond this, probing is quicker than inverting.
 _MAP_BLUR = 1.5  # Pixels. A noise map is only looked at, so blur can stand in for more draws.
 _LINE_FLIPS, _POINT_SWINGS = 26, 6  # An exchange gains next to nothing after these.
 
-_probe_bound = jax.jit(probe_bound)
+# One compilation, in place of one for each operation.
+_bayes_bound = jax.jit(bayes_bound, static_argnames=("mismatch", "rule", "paired"))
+
+
+@jax.jit
+def _probe_bound(bound: Bound, active: np.ndarray) -> Probed:
+    # The probes' own scatter is far above single precision's rounding.
+    return probe_bound(with_precision(bound, True), active, jax.random.key(0))
 
 
 class BayesObjective(Objective):
@@ -85,7 +92,7 @@ class BayesObjective(Objective):
         settings, scans = self.problem.settings, self._coil_sets
         priors, noise = self._from_prescans() if scans[0].prescan else self._from_exemplars()
         maps = [None if scan.maps is None else scan.maps / _coil_gain(scan) for scan in scans]
-        return bayes_bound(
+        return _bayes_bound(
             [cartesian_encoding(own, image_shape=scans[0].shape) for own in maps],
             priors,
             self.problem.candidates,
@@ -143,9 +150,7 @@ class BayesObjective(Objective):
     def assess(self, active: np.ndarray) -> Assessment:
         if self.bound.models.size <= _LARGEST_DENSE:
             return Assessment(*true_bound(self.bound, jnp.asarray(active)))
-        # The probes' own scatter is far above single precision's rounding.
-        probed = _probe_bound(with_precision(self.bound, True), active, jax.random.key(0))
-        values, errors, maps = map(np.asarray, probed)
+        values, errors, maps = map(np.asarray, _probe_bound(self.bound, active))
         variance = gaussian_filter(maps.mean(0), _MAP_BLUR, mode="wrap")
         if not (np.isfinite(values).all() and np.isfinite(variance).all()):
             raise self._lost("The solves that estimate the Bayesian bound did not converge")
