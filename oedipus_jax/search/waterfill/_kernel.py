@@ -13,7 +13,7 @@ from oedipus_jax.search.waterfill._fields import error_weights, normalised, plan
 # Envelopes and maps are smooth, so their products' spectra are short and a coarse grid holds them.
 _REACH = 7
 _GRID = (48, 48)
-_REPULSION_RANGE = 1.5  # Samples: about their spacing at the usual densities.
+_REPULSION_RANGE = 1.2  # Samples. A longer one is cut off at the reach, and then clumps them.
 
 
 @jax.jit

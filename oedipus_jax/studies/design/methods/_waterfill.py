@@ -18,6 +18,7 @@ from oedipus_jax.studies.design.portrait import (
     detail_of,
     mismatch_of,
     portraits_of,
+    signal_of,
     tuning,
 )
 from oedipus_jax.studies.problem import Problem, Settings, roi_of
@@ -87,9 +88,9 @@ class _Ensemble:
 
     def _design(self, count: int, tempering: float, seed: int) -> np.ndarray:
         terms, candidates, tuned = self._terms, self._problem.candidates, self._tuning
-        power = terms.spectrum**tempering
-        noise = tuned.noise_share**2 * terms.noise + tuned.model_error**2
-        snr = power / (noise[:, None, None] + terms.mismatch[:, None, None] ** 2 * power)
+        noise, mismatch = terms.noise[:, None, None], terms.mismatch[:, None, None]
+        power = signal_of(terms.spectrum, tuned.denoising * noise) ** tempering
+        snr = power / (tuned.noise_share**2 * noise + tuned.model_error**2 + mismatch**2 * power)
         if self._worst:  # The worst error is relative to each whole image.
             power /= terms.spectrum.sum((1, 2), keepdims=True)
         density = water_fill(

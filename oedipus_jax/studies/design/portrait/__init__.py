@@ -2,4 +2,4 @@
 
 from oedipus_jax.studies.design.portrait._detail import coarse, detail_of, envelope_of
 from oedipus_jax.studies.design.portrait._noise import mismatch_of
-from oedipus_jax.studies.design.portrait._portrait import Portrait, portraits_of
+from oedipus_jax.studies.design.portrait._portrait import Portrait, portraits_of, signal_of

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from oedipus_jax.data import Scan
 from oedipus_jax.data._grid import centre_size, power, resize_centre, to_kspace
+from oedipus_jax.studies.design.portrait import tuning
 from oedipus_jax.studies.design.portrait._noise import noise_of, samples_of
 from oedipus_jax.studies.design.portrait._spectrum import (
     frequencies,
@@ -15,9 +17,6 @@ from oedipus_jax.studies.design.portrait._spectrum import (
     radial_profile,
     smooth_spectrum,
 )
-
-# The share of a spectrum that is taken as signal even where noise could explain all of it.
-_LEAST_SIGNAL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +62,11 @@ def portraits_of(scans: Sequence[Scan], noise_std: float | None) -> list[Portrai
     return prescans or exemplars
 
 
+def signal_of(total: np.ndarray, noise: ArrayLike) -> np.ndarray:
+    """Power less that of the noise, and never quite zero."""
+    return np.maximum(total - np.asarray(noise), tuning.LEAST_SIGNAL * total)
+
+
 def known_of(scan: Scan) -> np.ndarray:
     """(row, column) where k-space was measured."""
     return np.ones(scan.shape, bool) if scan.acquired is None else scan.acquired
@@ -88,7 +92,7 @@ def _of_exemplar(scan: Scan, noise_std: float, exemplars: int) -> Portrait:
 def _of_prescan(scan: Scan, noise_std: float) -> Portrait:
     measured, known = power(samples_of(scan)), known_of(scan)
     radius = frequencies(scan.shape, peak_of(measured * known), _aspect(scan))
-    signal = np.maximum(measured - scan.coils * noise_std**2, _LEAST_SIGNAL * measured)
+    signal = signal_of(measured, scan.coils * noise_std**2)
     spectrum = radial_profile(signal, known, radius)
     if scan.noise_std is None and scan.coils == 1:  # Signal leaks into one channel's estimate.
         noise_std = min(noise_std, float(np.sqrt(np.median(spectrum))))
@@ -99,8 +103,7 @@ def _borrowing(prescan: Portrait, exemplars: Sequence[Portrait]) -> Portrait:
     """The pre-scan with the exemplars' spectrum, moved to its own peak and level."""
     peak, logs = peak_of(prescan.spectrum), []
     for exemplar in exemplars:
-        signal = exemplar.spectrum - exemplar.noise_std**2
-        signal = np.maximum(signal, _LEAST_SIGNAL * exemplar.spectrum)
+        signal = signal_of(exemplar.spectrum, exemplar.noise_std**2)
         logs.append(np.roll(np.log(signal), np.rint(peak - peak_of(signal)).astype(int), (0, 1)))
     shape, centre = np.mean(logs, 0), square_centre(prescan.scan)
     level = np.mean((np.log(prescan.spectrum) - shape)[centre])

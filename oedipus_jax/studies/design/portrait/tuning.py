@@ -22,8 +22,10 @@ class Tuning(NamedTuple):
         repulsion: the weight of a kernel that knows no object or coil, which keeps a mask well
             spread on other anatomy and under other arrays.
         mirroring: the weight of the mirror kernel. Smooth phase matters most without coils.
-        crowding: adds to that weight, times the square of the centre's share of the budget. The
-            few lines that are left lie too far apart for the coils to unfold.
+        denoising: the share of the noise's power that is taken off the spectrum, as no coil can
+            unfold it. With one channel, reconstruction settles this along with the tempering.
+        crowding: adds to the mirror's weight, times the square of the centre's share of the
+            budget. The few lines that are left lie too far apart for the coils to unfold.
         noise_share: the part of the noise's amplitude that counts. Shrinkage removes the rest.
         model_error: noise that is always there, over the spectrum's median amplitude.
     """
@@ -35,8 +37,9 @@ class Tuning(NamedTuple):
     contrast: float
     repulsion: float
     mirroring: float
+    denoising: float = 0.0
     crowding: float = 0.0
-    noise_share: float = 0.5
+    noise_share: float = 0.8
     model_error: float = 0.07
 
 
@@ -44,8 +47,8 @@ class Tuning(NamedTuple):
 _FEW = (0.5, 0.59, 0.7, 0.84, 1.0)
 _MANY = (0.56, 0.6, 0.64, 0.68, 0.72, 0.76, 0.8, 0.84, 0.88, 0.92, 0.96, 1.0)
 TUNINGS = {
-    ("array", "points"): Tuning((0.72,), 1.0, 0.75, 0.15, 0.3, 1.5, 0.5),
-    ("array", "lines"): Tuning((0.8,), 1.0, 1.0, 0.7, 0.2, 0.2, 0.25, crowding=1.8),
+    ("array", "points"): Tuning((0.67,), 1.0, 0.75, 0.15, 0.3, 1.5, 0.5, denoising=0.9),
+    ("array", "lines"): Tuning((0.75,), 1.0, 1.0, 0.7, 0.2, 0.2, 0.25, denoising=0.9, crowding=1.8),
     ("one channel", "points"): Tuning(_FEW, 0.75, 0.7, 0.1, 0.4, 2.5, 0.8),
     ("one channel", "lines"): Tuning(_MANY, 0.6, 0.8, 0.12, 0.5, 0.15, 2.5),
 }
@@ -67,6 +70,9 @@ ENVELOPE_FLOOR = 0.03
 LEANING_BLUR = 0.06
 USUAL_LEANING = 0.8
 LEANING_DOUBT = 6.0
+
+# The share of a spectrum that is taken as signal even where noise could explain all of it.
+LEAST_SIGNAL = 0.05
 
 # The maps' error, as an amplitude relative to the signal. Below this range the patient's motion
 # would exceed it; above, what the maps miss is a second image and not noise.
