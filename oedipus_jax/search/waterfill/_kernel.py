@@ -13,7 +13,6 @@ from oedipus_jax.search.waterfill._fields import error_weights, normalised, plan
 # Envelopes and maps are smooth, so their products' spectra are short and a coarse grid holds them.
 _REACH = 7
 _GRID = (48, 48)
-_REPULSION_RANGE = 1.2  # Samples. A longer one is cut off at the reach, and then clumps them.
 
 
 @jax.jit
@@ -85,10 +84,10 @@ def mirror_kernel(
     return _overlap(envelope, as_complex(coherence)[None] * maps, maps, candidates, roi) / unit
 
 
-def repulsion(candidates: Candidates) -> np.ndarray:
-    """A kernel that knows no object or coil. Its cusp keeps samples apart at every density."""
+def repulsion(candidates: Candidates, length: float = 1.5) -> np.ndarray:
+    """exp(−|Δk| / length), which knows no object or coil. Its cusp repels at every density."""
     offsets = np.indices((2 * _REACH + 1,) * plane_axes(candidates)) - _REACH
-    return np.exp(-np.linalg.norm(offsets, axis=0) / _REPULSION_RANGE)
+    return np.exp(-np.linalg.norm(offsets, axis=0) / length)
 
 
 def _overlap(

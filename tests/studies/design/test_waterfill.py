@@ -68,7 +68,7 @@ def test_exemplars_lend_a_prescan_their_spectrum_at_its_own_level():
 def test_a_prescan_gives_the_noise(noise):
     scan = simulate_scan(SCAN.image, maps=SCAN.maps, noise=noise, seed=5)
     (portrait,) = portraits_of([prescan_of(scan)], None)
-    assert 0.8 < portrait.noise_std / scan.noise_std < 2.2
+    assert 0.7 < portrait.noise_std / scan.noise_std < 2
 
 
 def test_wrong_maps_are_noticed():

@@ -22,7 +22,7 @@ from oedipus_jax.studies.design.portrait import (
     tuning,
 )
 from oedipus_jax.studies.problem import Problem, Settings, roi_of
-from oedipus_jax.studies.running import Cost, Driver, blas_threads_for
+from oedipus_jax.studies.running import Cost, Driver, blas_threads_for, meanwhile
 
 _MOST_MEMBERS = 4  # In the average case, further scans are pooled with their neighbours.
 _TILE_PIXELS = 144
@@ -39,7 +39,7 @@ class WaterFilling:
     def cost(self, problem: Problem) -> Cost:
         pixels, scans = problem.scans[0].image.size, len(problem.members)
         terms = scans if problem.settings.ensemble == "worst" else min(scans, _MOST_MEMBERS)
-        each_budget = pixels * (3e-6 if problem.coils > 1 else 2e-5 * terms)
+        each_budget = pixels * (5e-6 if problem.coils > 1 else 4e-5 * terms)
         seconds = 0.2 * terms + 5e-7 * pixels * scans + len(problem.budgets) * each_budget
         return Cost.in_turn([Cost(seconds, pixels * (300 * terms + 100 * problem.coils))])
 
@@ -68,10 +68,9 @@ class _Ensemble:
         self._problem, self._judge = problem, Judge(problem)
         self._portraits = portraits_of(problem.members, problem.settings.noise_std)
         self._worst = problem.settings.ensemble == "worst" and len(self._portraits) > 1
-        array = (
-            np.median([portrait.diversity for portrait in self._portraits]) > tuning.LEAST_DIVERSITY
-        )
-        self._tuning = tuning.TUNINGS["array" if array else "one channel", problem.candidates.kind]
+        diversity = np.median([portrait.diversity for portrait in self._portraits])
+        coils = "array" if diversity > tuning.LEAST_DIVERSITY else "one channel"
+        self._tuning = tuning.TUNINGS[coils, problem.candidates.kind]
 
     def choose(self, count: int) -> tuple[np.ndarray, float]:
         """The groups (L,), and the tempering that they were made with."""
@@ -102,7 +101,9 @@ class _Ensemble:
             breadth=tuned.breadth,
             rule="worst" if self._worst else "mean",
         )
-        kernel = terms.kernel.mean(0) + tuned.repulsion * repulsion(candidates)
+        kernel = terms.kernel.mean(0) + tuned.repulsion * repulsion(
+            candidates, tuned.repulsion_range
+        )
         echoes = terms.echo[:, -kernel.ndim :]
         echo = np.quantile(echoes, 0.5, axis=0, method="lower")
         moved = zip(terms.mirror, 2 * (echoes - echo), strict=True)
@@ -118,9 +119,16 @@ class _Ensemble:
     def _terms(self) -> _Terms:
         count = len(self._portraits)
         runs = np.array_split(range(count), count if self._worst else min(count, _MOST_MEMBERS))
-        with blas_threads_for(_TILE_PIXELS):
+        with blas_threads_for(_TILE_PIXELS), meanwhile(self._compile_placement()):
             members = [self._member([self._portraits[index] for index in run]) for run in runs]
         return _Terms(*map(np.array, zip(*members, strict=True)))
+
+    def _compile_placement(self) -> Iterator[None]:
+        """Placing nothing compiles the slowest kernel, beside the others."""
+        candidates = self._problem.candidates
+        kernel, density = repulsion(candidates), np.zeros(len(candidates))
+        place(density, kernel, candidates, 0, mirror=kernel, echo=np.zeros(kernel.ndim), seed=0)
+        yield
 
     def _member(self, run: Sequence[Portrait]) -> tuple[object, ...]:
         """The scans' pooled spectrum and noise, with the detail and coils of the middle one."""

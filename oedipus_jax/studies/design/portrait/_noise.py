@@ -15,7 +15,7 @@ def noise_of(scan: Scan) -> float:
     """The standard deviation of one sample's noise, in the data's units."""
     level = noise_level(scan)
     if scan.noise_std is None and scan.prescan:
-        return min(level, _noise_in_centre(scan))
+        return min(level, tuning.PRESCAN_NOISE_SHARE * _noise_in_centre(scan))
     return level
 
 

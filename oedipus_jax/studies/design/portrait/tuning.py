@@ -3,6 +3,7 @@
 docs/results.md says on which scans. The error is flat around each value.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 
@@ -22,12 +23,13 @@ class Tuning(NamedTuple):
         repulsion: the weight of a kernel that knows no object or coil, which keeps a mask well
             spread on other anatomy and under other arrays.
         mirroring: the weight of the mirror kernel. Smooth phase matters most without coils.
+        repulsion_range: in samples. Without coils to tell them apart, they must repel further.
+        noise_share: the part of the noise's amplitude that counts. Shrinkage removes the rest.
+        model_error: noise that is always there, over the spectrum's median amplitude.
         denoising: the share of the noise's power that is taken off the spectrum, as no coil can
             unfold it. With one channel, reconstruction settles this along with the tempering.
         crowding: adds to the mirror's weight, times the square of the centre's share of the
             budget. The few lines that are left lie too far apart for the coils to unfold.
-        noise_share: the part of the noise's amplitude that counts. Shrinkage removes the rest.
-        model_error: noise that is always there, over the spectrum's median amplitude.
     """
 
     temperings: tuple[float, ...]
@@ -37,18 +39,20 @@ class Tuning(NamedTuple):
     contrast: float
     repulsion: float
     mirroring: float
+    repulsion_range: float = 1.5
+    noise_share: float = 0.5
+    model_error: float = 0.07
     denoising: float = 0.0
     crowding: float = 0.0
-    noise_share: float = 0.8
-    model_error: float = 0.07
 
 
+_array = partial(Tuning, repulsion_range=1.2, noise_share=0.8, denoising=0.9)
 # Patterns of few lines scatter widely, so they get more draws.
 _FEW = (0.5, 0.59, 0.7, 0.84, 1.0)
 _MANY = (0.56, 0.6, 0.64, 0.68, 0.72, 0.76, 0.8, 0.84, 0.88, 0.92, 0.96, 1.0)
 TUNINGS = {
-    ("array", "points"): Tuning((0.67,), 1.0, 0.75, 0.15, 0.3, 1.5, 0.5, denoising=0.9),
-    ("array", "lines"): Tuning((0.75,), 1.0, 1.0, 0.7, 0.2, 0.2, 0.25, denoising=0.9, crowding=1.8),
+    ("array", "points"): _array((0.67,), 1.0, 0.75, 0.15, 0.3, 1.5, 0.5),
+    ("array", "lines"): _array((0.75,), 1.0, 1.0, 0.7, 0.2, 0.2, 0.25, crowding=1.8),
     ("one channel", "points"): Tuning(_FEW, 0.75, 0.7, 0.1, 0.4, 2.5, 0.8),
     ("one channel", "lines"): Tuning(_MANY, 0.6, 0.8, 0.12, 0.5, 0.15, 2.5),
 }
@@ -79,6 +83,8 @@ LEAST_SIGNAL = 0.05
 MISMATCH_RANGE = (0.01, 0.1)
 
 # Beyond a pre-scan, power falls as this power of the frequency: between that of edges and texture.
-SPECTRAL_DECAY = 2.6
+SPECTRAL_DECAY = 2.35
+# Signal leaks into the noise that is read from a pre-scan, so only this share of it counts.
+PRESCAN_NOISE_SHARE = 0.8
 # A pre-scan's detail is weighted by this power of the frequency, to look more like the edges.
 PRESCAN_SHARPENING = 0.5
