@@ -1,178 +1,128 @@
-"""The default design from one exemplar against variable density tuned on it, on other people.
+"""The default design, from one exemplar or a pre-scan, against tuned variable density.
 
-Both patterns have the same count and calibration centre, and the exponent and each pattern's
-lambda are tuned on the exemplar alone. Finished cases are kept in --out, so a rerun resumes.
-Without OEDIPUS_DATA the "people" are posed copies of the demo's head, which shows only that
-the script runs.
+Both patterns have the same count and centre. The rival's exponent and each pattern's lambda are
+tuned on the exemplar, for each judge. A pre-scan is the central 20x20 of the scan that it is
+judged on, and its rival is tuned on all of that scan. Errors are kept in --out, so a rerun resumes.
 """
 
-import argparse
-import itertools
-import json
-import os
-from collections.abc import Iterator
+import functools
+import hashlib
+import shelve
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from _shared import bart, has_bart, report
+from _cohorts import Cohort, cohorts
+from _shared import bart, has_bart, output_folder, report
 
 import oedipus_jax as oedipus
 from oedipus_jax import LoadOptions, Scan
 from oedipus_jax.bounds import make_candidates
-from oedipus_jax.data import crop_scan, demo_scan, simulate_scan
-from oedipus_jax.operators import fft2c
+from oedipus_jax.operators import cartesian_encoding, fft2c
+from oedipus_jax.recon import default_lam, nrmse, reconstruct
 from oedipus_jax.search.baselines import EXPONENTS, poisson_disc
 
-RATES = {"points": (3, 4, 6, 8), "lines": (2, 3, 4)}
-CENTRES = {"points": 12, "lines": 8}
-GROUPS = ("one-channel", "one-channel-256", "same-array", "other-array", "refined")
-DATA = Path(os.environ.get("OEDIPUS_DATA", "missing")) / "data"
+# (mode, R, centre). Large cohorts take the last two, and BART judges those.
+PATTERNS = (("points", 4, 0), ("lines", 3, 0), ("points", 8, 16), ("lines", 4, 12))
+PRESCAN_PATTERNS = (("points", 4, 20), ("points", 8, 20))
+JUDGES = ("wavelet", "tv", "bart")
+BART_LAM = 0.002  # Of the image's peak.
+TOLERANCE = 5e-4
 Row = dict[str, Any]
+Error = Callable[[Scan, np.ndarray, float], float]
 
 
-class Case(NamedTuple):
-    train: Scan
-    tests: list[Scan]
-    changes: dict[str, Any]
+def kspace_of(scan: Scan) -> np.ndarray:
+    return np.asarray(fft2c(scan.image))[None] if scan.kspace is None else scan.kspace
 
 
-def people(shape: tuple[int, int]) -> list[Scan]:
-    if not DATA.is_dir():
-        return [demo_scan(shape, 1, seed) for seed in range(5)]
-    return [crop_scan(scan, shape) for scan in oedipus.load_scans(DATA / "brain-t2-5people")]
-
-
-def arrays(shape: tuple[int, int]) -> list[Scan]:
-    if not DATA.is_dir():
-        return [demo_scan(shape, 4, seed) for seed in (0, 1)]
-    files = ["brain-t1-7coil/brain_slice.npz", "brain-mprage-4coil/MPRAGE_multi_channel.mat"]
-    return oedipus.load_scans([DATA / name for name in files], LoadOptions(matrix=shape, coils=4))
-
-
-def cases(group: str) -> Iterator[Case]:
-    if group == "other-array":
-        scans = arrays((96, 80))
-    elif group == "same-array":  # Semi-synthetic: real images, another scan's maps, added noise.
-        maps = arrays((96, 80))[0].maps
-        scans = [
-            simulate_scan(scan.image, maps=maps, noise=0.01, phase=False, seed=seed)
-            for seed, scan in enumerate(people((96, 80)))
-        ]
+def error_of(judge: str, scan: Scan, mask: np.ndarray, factor: float) -> float:
+    """The NRMSE with λ at `factor` times the judge's usual one."""
+    kspace, peak = kspace_of(scan), np.abs(scan.image).max()
+    if judge == "bart":
+        maps = np.ones_like(kspace) if scan.maps is None else scan.maps
+        inputs = (array.transpose(1, 2, 0)[:, :, None] for array in (kspace * mask / peak, maps))
+        image = peak * bart(f"pics -e -w 1 -l1 -r {factor * BART_LAM} -i 100", *inputs)[0]
     else:
-        scans = people((256, 256) if group == "one-channel-256" else (112, 96))
-    once = group in ("one-channel-256", "refined")
-    for centred, index, mode in itertools.product((False, True), range(len(scans)), RATES):
-        if once and (centred or index):
-            continue
-        changes = {
-            "mode": mode,
-            "calib": CENTRES[mode] * centred,
-            "refine": 8 * (group == "refined"),
-        }
-        yield Case(scans[index], scans[:index] + scans[index + 1 :], changes)
+        data = cartesian_encoding(scan.maps, image_shape=scan.shape), kspace, mask
+        lam = factor * default_lam(*data, penalty=judge, noise_std=scan.noise_std)
+        image = reconstruct(*data, penalty=judge, lam=lam, tolerance=TOLERANCE).image
+    return float(nrmse(image, scan.image))
 
 
-def run_case(case: Case, folder: Path) -> list[Row]:
-    design = oedipus.design(case.train, RATES[case.changes["mode"]], **case.changes)
-    design.save(folder, overwrite=True)
-    scores = oedipus.evaluate(
-        case.tests, design, training=case.train, baselines=["variable-density"]
-    ).scores
-    rivals = {(s.scan, s.count, s.penalty): s for s in scores if s.baseline}
-    by_count = {pattern.count: pattern for pattern in design.patterns}
-    return [
-        {
-            **case.changes,
-            "R": by_count[score.count].acceleration,
-            "from_bound": by_count[score.count].tempering is not None,
-            "penalty": score.penalty,
-            "nrmse": score.nrmse,
-            "rival_nrmse": rivals[score.scan, score.count, score.penalty].nrmse,
-            "rival": rivals[score.scan, score.count, score.penalty].detail,
-        }
-        for score in scores
-        if not score.baseline
-    ]
+def remembered(store: shelve.Shelf, judge: str) -> Error:
+    def error(scan: Scan, mask: np.ndarray, factor: float) -> float:
+        key = (
+            f"{judge} {factor} {hashlib.sha256(scan.image.tobytes() + mask.tobytes()).hexdigest()}"
+        )
+        if key not in store:
+            store[key] = error_of(judge, scan, mask, factor)
+        return store[key]
+
+    return error
 
 
-def summarise(label: Row, rows: list[Row]) -> Row:
-    gains = np.array([100 * (1 - row["nrmse"] / row["rival_nrmse"]) for row in rows])
-    penalties = np.array([row["penalty"] for row in rows])
-    return label | {
-        "cases": len(rows),
-        "mean gain %": f"{gains.mean():.1f}",
-        "wavelet": f"{gains[penalties == 'wavelet'].mean():.1f}",
-        "TV": f"{gains[penalties == 'tv'].mean():.1f}",
-        "worst": f"{gains.min():.1f}",
-        "over 2% worse": int(np.sum(gains < -2)),
-        "bound's own": f"{np.mean([row['from_bound'] for row in rows]):.0%}",
+def tested(error: Error, masks: Sequence[np.ndarray], train: Scan, tests: Sequence[Scan]) -> float:
+    """The mean error on the tests, with the mask and the λ that are best on `train`."""
+    mask, factor = min(masks, key=lambda each: error(train, each, 1.0)), 1.0
+    for step in (0.5, 2.0):
+        while 1 / 16 <= factor * step <= 16 and (
+            error(train, mask, factor * step) < error(train, mask, factor)
+        ):
+            factor *= step
+    return float(np.mean([error(scan, mask, factor) for scan in tests]))
+
+
+def prescan_of(scan: Scan, centre: np.ndarray, folder: Path) -> list[Scan]:
+    """By way of a file of the centre's samples, so that maps and noise come from it alone."""
+    np.save(path := folder / "prescan.npy", kspace_of(scan) * centre)
+    return oedipus.load_scans(path, LoadOptions(prescan=True))
+
+
+def run(cohort: Cohort, store: shelve.Shelf, folder: Path) -> Iterator[Row]:
+    prescan, (train, *tests) = cohort.group == "pre-scan", cohort.scans()
+    patterns = PRESCAN_PATTERNS if prescan else PATTERNS[2 * cohort.large :]
+    for pattern in patterns:
+        mode, rate, calib = pattern
+        candidates = make_candidates(train.shape, mode, calib=calib)
+        centre = np.asarray(candidates.to_mask(candidates.forced))
+        source = prescan_of(train, centre, folder) if prescan else train
+        ours = oedipus.design(source, rate, mode=mode, calib=calib).mask(rate)
+        disc = functools.partial(poisson_disc, candidates, candidates.budget(rate))
+        rivals = [np.asarray(candidates.to_mask(disc(exponent))) for exponent in EXPONENTS]
+        assert ours.sum() == rivals[0].sum()
+        outside = cohort.outside and has_bart() and pattern in patterns[-2:]
+        for judge in JUDGES[: 2 + outside]:
+            mine, theirs = (
+                tested(remembered(store, judge), masks, train, [train] if prescan else tests)
+                for masks in ([ours], rivals)
+            )
+            case = {"group": cohort.group, "cohort": cohort.name, "mode": mode, "R": rate}
+            yield case | {"judge": judge, "nrmse": mine, "ratio": mine / theirs}
+
+
+def summarise(label: str, rows: list[Row]) -> Row:
+    own = [row["ratio"] for row in rows if row["judge"] != "bart"]
+    means = {
+        judge: f"{np.mean(ratios):.3f}"
+        for judge in JUDGES
+        if (ratios := [row["ratio"] for row in rows if row["judge"] == judge])
     }
-
-
-def summary(group: str, rows: list[Row]) -> Iterator[Row]:
-    for mode, rates in RATES.items():
-        for rate in rates:
-            if own := [row for row in rows if (row["mode"], row["R"]) == (mode, rate)]:
-                yield summarise({"test": group, "pattern": f"{mode} R={rate}"}, own)
-    for name, centred in (("no centre", False), ("with centre", True)):
-        if 0 < len(own := [row for row in rows if bool(row["calib"]) == centred]) < len(rows):
-            yield summarise({"test": group, "pattern": name}, own)
-    yield summarise({"test": group, "pattern": "all"}, rows)
-
-
-def pics_error(scan: Scan, mask: np.ndarray, lam: float) -> float:
-    maps = np.ones((1, *scan.shape)) if scan.maps is None else scan.maps
-    kspace = np.asarray(fft2c(scan.image))[None] if scan.kspace is None else scan.kspace
-    peak = np.abs(scan.image).max()
-    inputs = (array.transpose(1, 2, 0)[:, :, None] for array in (kspace * mask / peak, maps))
-    image, _ = bart(f"pics -e -w 1 -l1 -r {lam} -i 150", *inputs)
-    return float(np.linalg.norm(image * peak - scan.image) / np.linalg.norm(scan.image))
-
-
-def confirm_with_bart(group: str, out: Path) -> Iterator[Row]:
-    """The first exemplar's masks under `bart pics`, with exponent and lambda tuned again for it."""
-    for index, (case, rate) in enumerate(zip(cases(group), (6, 3), strict=False)):
-        ours = np.load(out / f"{group}-{index}" / f"mask_R{rate}.npy")
-        candidates = make_candidates(ours.shape, case.changes["mode"])
-        rivals = [
-            np.asarray(candidates.to_mask(poisson_disc(candidates, candidates.budget(rate), power)))
-            for power in EXPONENTS
-        ]
-        errors = []
-        for masks in ([ours], rivals):
-            options = itertools.product(masks, (0.0005, 0.002, 0.008))
-            mask, lam = min(options, key=lambda option: pics_error(case.train, *option))
-            errors.append(np.array([pics_error(scan, mask, lam) for scan in case.tests]))
-        gains = 100 * (1 - errors[0] / errors[1])
-        pattern = f"{case.changes['mode']} R={rate}"
-        yield {
-            "test": group,
-            "pattern": pattern,
-            "mean gain %": f"{gains.mean():.1f}",
-            "worst": f"{gains.min():.1f}",
-        }
+    spread = {"worst": f"{max(own):.3f}", "above 1.02": sum(ratio > 1.02 for ratio in own)}
+    return {"test": label, "cases": len(own), "mean": f"{np.mean(own):.3f}"} | spread | means
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=GROUPS)
-    parser.add_argument("--bart", action="store_true", help="also reconstruct some with bart pics")
-    options = parser.parse_args()
-    table: list[Row] = []
-    for group in options.groups:
-        rows: list[Row] = []
-        for index, case in enumerate(cases(group)):
-            saved = options.out / f"{group}-{index}" / "rows.json"
-            if not saved.exists():
-                saved.write_text(json.dumps(run_case(case, saved.parent)))
-            rows += json.loads(saved.read_text())
-        table += summary(group, rows)
-    report(options.out / "generalisation.json", table)
-    if options.bart and has_bart():
-        checked = [row for group in options.groups for row in confirm_with_bart(group, options.out)]
-        report(options.out / "bart.json", checked)
+    folder = output_folder(__doc__)
+    with shelve.open(str(folder / "errors")) as store:
+        rows = [row for cohort in cohorts() for row in run(cohort, store, folder)]
+    report(folder / "cases.json", rows)
+    parts = {f"{row['group']}, {row['mode']}": [] for row in rows}
+    for row in rows:
+        parts[f"{row['group']}, {row['mode']}"].append(row)
+    parts["all from an exemplar"] = [row for row in rows if row["group"] != "pre-scan"]
+    report(folder / "summary.json", [summarise(*part) for part in parts.items()])
 
 
 if __name__ == "__main__":
