@@ -46,7 +46,7 @@ class Judge:
         reference, totals = np.asarray(view.reference, complex), np.zeros(len(masks))
         roi = roi_of(self._problem.settings, reference.shape)
         scale = np.sqrt(1.0 if roi is None else roi) / np.linalg.norm(reference)
-        for penalty, (weight, lam_factor) in tuning.JUDGES.items():
+        for penalty, (weight, lam_factor) in tuning.JUDGES[self._problem.candidates.kind].items():
             judge = SenseReconstructor(penalty, tolerance=_ROUGH_TOLERANCE)
             images = (view.image(mask, judge, lam_factor) for mask in masks)
             errors = [np.linalg.norm(scale * (image - reference)) for image in images]

@@ -61,8 +61,11 @@ TUNINGS = {
 LEAST_DIVERSITY = 0.03
 
 # Each penalty's say in a choice by reconstruction, and its λ over the default. Wavelets forgive
-# gaps less than total variation does, and gain less elsewhere.
-JUDGES = {"wavelet": (0.65, 1.5), "tv": (0.35, 0.3)}
+# gaps between lines less than total variation does.
+JUDGES = {
+    "points": {"wavelet": (0.5, 1.5), "tv": (0.5, 0.3)},
+    "lines": {"wavelet": (0.65, 1.5), "tv": (0.35, 0.3)},
+}
 
 # The envelope is blurred over this much of the field of view, and has this floor under its mean
 # of 1: the next person's anatomy may lie where this one's does not.
