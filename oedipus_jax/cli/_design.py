@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -130,28 +131,31 @@ def design(
     for scan in scans:
         warn(*_describe(scan))
     pages = DesignReport(max(scans, key=lambda scan: scan.prescan), settings)
-    try:
-        with meanwhile(pages.prepare(accelerations) if report else ()):
+    with ExitStack() as background:
+        background.enter_context(meanwhile(pages.prepare(accelerations) if report else ()))
+        try:
             found = run_design(
                 scans, accelerations, settings, checkpoint=out / "checkpoint.npz", progress=True
             )
             _show(found, found.save(out, overwrite=overwrite))
-    except SingularBoundError as error:
-        if error.design is not None:
-            _show(error.design, error.design.save(out, overwrite=overwrite))
-        raise
-    if not report:
-        if stale := [path.name for path in report_paths(out) if path.exists()]:
-            warn(f"Left from an earlier run, and not about these masks: {', '.join(stale)}.")
-        return
-    try:
-        say(*pages.save(found, out))
-        say_written(report_paths(out))
-    except InputError as error:
-        warn(f"The design is saved, but it has no report: {error}")
-    except KeyboardInterrupt:
-        warn("", "Interrupted. The design is saved; `oedipus evaluate` can draw its report.")
-        raise typer.Exit(130) from None
+        except SingularBoundError as error:
+            if error.design is not None:
+                _show(error.design, error.design.save(out, overwrite=overwrite))
+            raise
+        if not report:
+            if stale := [path.name for path in report_paths(out) if path.exists()]:
+                warn(f"Left from an earlier run, and not about these masks: {', '.join(stale)}.")
+            return
+        try:
+            pages.prepare_masks(found)
+            background.close()
+            say(*pages.save(found, out))
+            say_written(report_paths(out))
+        except InputError as error:
+            warn(f"The design is saved, but it has no report: {error}")
+        except KeyboardInterrupt:
+            warn("", "Interrupted. The design is saved; `oedipus evaluate` can draw its report.")
+            raise typer.Exit(130) from None
 
 
 def _show(found: "Design", paths: Sequence[Path]) -> None:

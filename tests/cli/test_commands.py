@@ -15,6 +15,7 @@ from oedipus_jax.operators import radial_trajectory
 from oedipus_jax.studies import _demo
 from oedipus_jax.studies import design as _design
 from oedipus_jax.studies.design._result import SingularBoundError
+from oedipus_jax.studies.report import DesignReport
 
 QUICK = ("--method", "sbs", "--sparsity", "0.1")
 
@@ -160,6 +161,16 @@ def test_an_interrupt_says_how_to_resume(oedipus, scans, monkeypatch):
     monkeypatch.setattr(_design, "design", interrupted)
     printed = oedipus("design", scans[0], "-R", 4, "--out", "d", status=130)
     assert "same command again to resume" in printed
+
+
+def test_an_interrupt_during_the_report_keeps_the_design(oedipus, scans, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(DesignReport, "prepare_masks", interrupted)
+    printed = oedipus("design", scans[0], "-R", 4, *QUICK, "--out", "d", status=130)
+    assert "The design is saved" in printed and "resume" not in printed
+    assert np.load("d/mask_R4.npy").sum() == 120
 
 
 @pytest.mark.parametrize(

@@ -94,12 +94,14 @@ class Measured:
         self, mask: ArrayLike, reconstructor: Reconstructor, factor: float = 1.0
     ) -> np.ndarray:
         """The image with λ at `factor` times the default."""
-        if (key := (array_digest(np.asarray(mask)), reconstructor, factor)) not in self._images:
+        key = array_digest(np.asarray(mask)), reconstructor, factor
+        if (image := self._images.get(key)) is None:
             lam = self.default_lam(mask, reconstructor)
-            self._images[key], _ = self.solve(mask, reconstructor, lam and lam * factor)
-            if len(self._images) > _KEPT_IMAGES:
-                del self._images[next(iter(self._images))]
-        return self._images[key]
+            image, _ = self.solve(mask, reconstructor, lam and lam * factor)
+            self._images[key] = image
+            for old in list(self._images)[:-_KEPT_IMAGES]:
+                self._images.pop(old, None)  # Another thread may have dropped it.
+        return image
 
     def error(self, mask: ArrayLike, reconstructor: Reconstructor, factor: float = 1.0) -> float:
         """The NRMSE of `image`."""

@@ -65,6 +65,12 @@ class DesignReport:
                     yield
                     training[0].noise_gain(mask, _JUDGE, 1.0)
 
+    def prepare_masks(self, design: Design) -> None:
+        """Reconstruct with the design's own masks, which need not wait for `prepare` to end."""
+        if measured := self._prepared.get(self._exemplar):
+            for mask in masks_of(design):
+                measured.noise_gain(np.asarray(mask.source), _JUDGE, 1.0)
+
     def save(self, design: Design, folder: Path) -> list[str]:
         """Write comparison.png and report.html, and return the verdict in a few lines."""
         if design.settings.prescan:
