@@ -25,7 +25,7 @@ from oedipus_jax.search.baselines import EXPONENTS, poisson_disc
 
 # (mode, R, centre). Large cohorts take the last two, and BART judges those.
 PATTERNS = (("points", 4, 0), ("lines", 3, 0), ("points", 8, 16), ("lines", 4, 12))
-PRESCAN_PATTERNS = (("points", 4, 20), ("points", 8, 20))
+PRESCAN_PATTERNS = (("lines", 3, 20), ("lines", 4, 20), ("points", 4, 20), ("points", 8, 20))
 JUDGES = ("wavelet", "tv", "bart")
 BART_LAM = 0.002  # Of the image's peak.
 TOLERANCE = 5e-4
