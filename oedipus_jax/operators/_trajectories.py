@@ -9,6 +9,8 @@ from jax.typing import ArrayLike
 from oedipus_jax._errors import InputError
 from oedipus_jax.operators._linear import as_inexact
 
+GOLDEN_STEP = (math.sqrt(5) - 1) / 2  # The share of a turn that never comes back to its start.
+
 
 def radial_trajectory(spokes: int, readout: int, angles: ArrayLike | None = None) -> Array:
     """Spokes across k-space, each through the centre at sample `readout // 2`.
@@ -49,7 +51,7 @@ def golden_angles(spokes: int) -> Array:
         [0.0, 1.942, 0.742]
     """
     _check_counts(spokes=spokes)
-    return jnp.asarray([spoke * (math.sqrt(5) - 1) / 2 % 1 * math.pi for spoke in range(spokes)])
+    return jnp.asarray([spoke * GOLDEN_STEP % 1 * math.pi for spoke in range(spokes)])
 
 
 def spiral_trajectory(interleaves: int, readout: int, turns: float) -> Array:

@@ -8,9 +8,9 @@ import numpy as np
 
 from oedipus_jax._errors import InputError
 from oedipus_jax.bounds import Candidates
+from oedipus_jax.operators._trajectories import GOLDEN_STEP
 from oedipus_jax.search.baselines._budget import forced_and_free, generator
 
-_GOLDEN = (np.sqrt(5) - 1) / 2
 _STEPS_PER_TURN = 8  # Finer than whole turns, so that the curve is one sample wide at any count.
 
 Distance = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
@@ -40,7 +40,7 @@ def pseudo_radial(
 
     def distance(spokes: int, radius: np.ndarray, angle: np.ndarray) -> np.ndarray:
         ends = np.pi * np.append(
-            np.sort(np.arange(spokes) * (_GOLDEN if golden else 1 / spokes) % 1), 1
+            np.sort(np.arange(spokes) * (GOLDEN_STEP if golden else 1 / spokes) % 1), 1
         )
         angle = angle % np.pi
         after = np.searchsorted(ends, angle).clip(1, spokes)

@@ -1,6 +1,5 @@
 """The usual patterns by name, with their free choices made on training scans."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from oedipus_jax.bounds import Candidates
+from oedipus_jax.operators._trajectories import GOLDEN_STEP
 from oedipus_jax.recon import Reconstructor
 from oedipus_jax.search import baselines
 from oedipus_jax.studies.evaluation._coil_aware import coil_aware
@@ -26,7 +26,6 @@ BASELINES = (
     "golden-angle",
 )
 _PAPER_CENTRE, _PAPER_DRAWS = 16, 10
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 SCALABLE = ("variable-density", "coil-aware", "golden-angle")
@@ -120,7 +119,7 @@ def _with_centre(candidates: Candidates, count: int) -> tuple[Candidates, int]:
 
 def _shots_by_angle(candidates: Shots, count: int, golden: bool) -> np.ndarray:
     """The unused shots nearest to successive steps, in turns of the circle of all shots."""
-    order, step = np.asarray(candidates.by_angle), _GOLDEN if golden else 1 / count
+    order, step = np.asarray(candidates.by_angle), GOLDEN_STEP if golden else 1 / count
     order = order[np.asarray(candidates.allowed)[order]]
     places, taken = np.arange(len(order)) / len(order), np.zeros(len(order), bool)
     for shot in range(count):
